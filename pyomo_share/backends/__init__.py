@@ -1,0 +1,1 @@
+"""Agents: each holds one sub-system and answers the coordinator's messages."""

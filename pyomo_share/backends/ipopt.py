@@ -1,0 +1,144 @@
+"""The embedded IPOPT, fed with derivatives that were built beforehand."""
+
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+
+from pyomo_share.arrays import Vector, largest
+from pyomo_share.messages import Status
+from pyomo_share.watch import Watch
+
+_DIVERGED = 1e15
+_FAR = 1e10  # a solve that fails this far out has diverged too
+
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "inputs_check": False,  # it would print a warning about equalities that repeat each other
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+    "iteration_callback_step": 5,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",
+    "ipopt.nlp_scaling_method": "none",  # the problem arrives scaled
+    "ipopt.honor_original_bounds": "yes",
+    "ipopt.check_derivatives_for_naninf": "yes",
+    "ipopt.diverging_iterates_tol": _DIVERGED,
+    "ipopt.acceptable_iter": 8,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+}
+_WARM = {
+    "ipopt.warm_start_init_point": "yes",
+    "ipopt.mu_strategy": "adaptive",
+    "ipopt.mu_init": 1e-8,
+    "ipopt.max_iter": 100,
+    **{
+        f"ipopt.warm_start_{name}": 1e-9
+        for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    },
+}
+_STATUS = {
+    "Solve_Succeeded": Status.SOLVED,
+    "Solved_To_Acceptable_Level": Status.SOLVED,
+    "Search_Direction_Becomes_Too_Small": Status.SOLVED,
+    "Feasible_Point_Found": Status.SOLVED,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
+    "Invalid_Number_Detected": Status.NOT_A_NUMBER,
+}
+
+
+class Program(NamedTuple):
+    """A nonlinear program in MX, with its derivatives."""
+
+    x: Any
+    p: Any
+    cost: Any
+    rows: Any
+    gradient: Any
+    jacobian: Any
+    cost_weight: Any
+    multipliers: Any
+    hessian: Any  # upper triangle, of `cost_weight * cost + multipliers . rows`
+
+
+class Result(NamedTuple):
+    status: Status
+    x: Vector
+    row_multipliers: Vector
+    bound_multipliers: Vector
+    hit_iteration_limit: bool = False
+
+
+class _Guard(casadi.Callback):
+    """Lets a Watch stop IPOPT between iterations."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.watch = Watch()
+        self.construct("guard", {})
+
+    def get_n_in(self) -> int:
+        return casadi.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> casadi.Sparsity:
+        return casadi.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self.watch.expired)]
+
+
+class Ipopt:
+    """One program, to be solved for many parameters and limits."""
+
+    def __init__(self, program: Program, accuracy: float, *, warm: bool = False, max_iter: int = 1000) -> None:
+        x, p, cost, rows, gradient, jacobian, cost_weight, multipliers, hessian = program
+        self._guard, self._accuracy = _Guard(), accuracy
+        options = {
+            **_OPTIONS,
+            "ipopt.max_iter": max_iter,
+            "ipopt.tol": accuracy,
+            "ipopt.mu_min": accuracy / 100,
+            "ipopt.bound_relax_factor": accuracy / 10,
+            "ipopt.acceptable_tol": 100 * accuracy,
+            **(_WARM if warm else {}),
+            "iteration_callback": self._guard,
+            "grad_f": casadi.Function("grad_f", [x, p], [cost, casadi.densify(gradient)]),
+            "jac_g": casadi.Function("jac_g", [x, p], [rows, jacobian]),
+            "hess_lag": casadi.Function("hess_lag", [x, p, cost_weight, multipliers], [hessian]),
+        }
+        self._solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": cost, "g": rows}, options)
+
+    def solve(
+        self,
+        start: tuple[Vector, Vector, Vector],
+        parameters: Vector,
+        bounds: tuple[Vector, Vector],
+        limits: tuple[Vector, Vector],
+        watch: Watch,
+    ) -> Result:
+        """Solve from x and the multipliers in `start`."""
+        watch.check()
+        (x, row_multipliers, bound_multipliers), (lower, upper), (low, high) = start, bounds, limits
+        if (lower > upper).any():
+            return Result(Status.INFEASIBLE, *start)
+        equal = low == high
+        if equal.sum() > (lower < upper).sum():
+            # IPOPT refuses more equalities than unknowns, even if they merely repeat each other.
+            low, high = low - equal * self._accuracy, high + equal * self._accuracy
+        self._guard.watch = watch
+        guess = {"x0": x, "lam_g0": row_multipliers, "lam_x0": bound_multipliers}
+        found = self._solver(**guess, p=parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
+        ending = self._solver.stats()["return_status"]
+        if ending == "User_Requested_Stop":
+            watch.check()
+        x, row_multipliers, bound_multipliers = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
+        status = _STATUS.get(ending, Status.FAILED)
+        if status is Status.FAILED and largest(x) > _FAR:
+            status = Status.UNBOUNDED
+        if not np.isfinite(x).all():
+            return Result(Status.NOT_A_NUMBER, *start)
+        return Result(status, x, row_multipliers, bound_multipliers, ending == "Maximum_Iterations_Exceeded")

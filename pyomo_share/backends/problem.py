@@ -1,0 +1,90 @@
+"""An Nlp with the numbers and limits of one sub-system."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_share.arrays import Vector
+from pyomo_share.backends.nlp import Nlp, Slope
+from pyomo_share.decompose.parts import Part
+
+_PUSH = 1e-2  # how far inside its bounds a start is moved when it cannot be evaluated on them
+
+
+class Point(NamedTuple):
+    """Unknowns and multipliers. A multiplier is positive where the upper limit binds."""
+
+    x: Vector
+    row_multipliers: Vector
+    bound_multipliers: Vector
+
+
+@dataclass(frozen=True)
+class Problem:
+    nlp: Nlp
+    parameters: Vector
+    start: Vector
+    lower: Vector
+    upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+
+    def outputs(self, x: Vector) -> Vector:
+        return self.nlp.outputs(x, self.parameters)[0]
+
+    def use(self, x: Vector) -> Vector:
+        return self.outputs(x)[self.nlp.row_count : -1]
+
+    def slope(self, point: Point, price: Vector) -> Slope:
+        """The derivatives, with the Hessian of the Lagrangian."""
+        weights = np.concatenate([point.row_multipliers, price, [1.0]])
+        return Slope(*self.nlp.derivatives(point.x, self.parameters, weights))
+
+    def point_at(self, x: Vector) -> Point:
+        """A point within the bounds, with no multipliers."""
+        return Point(np.clip(x, self.lower, self.upper), np.zeros(self.nlp.row_count), np.zeros(len(x)))
+
+
+def pose(part: Part, nlp: Nlp, intervals: int | None = None, enforce: bool = False) -> Problem:
+    """The problem of a part. With a free final time it runs for `intervals`, by default all.
+
+    A horizon changes only parameters and limits, so nothing is differentiated again.
+    """
+    row_lower = np.concatenate([part.row_lower, part.lower, [0.0]])
+    row_upper = np.concatenate([part.row_upper, part.upper, [0.0]])
+    lower, upper = np.full(nlp.size + 1, -np.inf), np.full(nlp.size + 1, np.inf)
+    np.maximum.at(lower, nlp.alias, part.lower)  # the spare last entry takes those with no alias
+    np.minimum.at(upper, nlp.alias, part.upper)
+    lower, upper = lower[:-1], upper[:-1]
+
+    timeline, parameters = part.structure.timeline, part.numbers
+    ended = np.zeros(nlp.size, bool)
+    if timeline and len(timeline.switches):
+        intervals = intervals or timeline.intervals
+        parameters = np.concatenate([parameters, np.arange(timeline.intervals) < intervals])
+        after = np.append(timeline.interval >= intervals, False)  # the last entry serves STATIC
+        ended = after[timeline.variable_point[nlp.variables]]
+        off = np.concatenate([after[timeline.row_point], after[timeline.variable_point], [False]])
+        off[timeline.until_row] = not enforce
+        row_lower[off], row_upper[off] = -np.inf, np.inf
+
+    start = _start(part, nlp, parameters, lower, upper)
+    lower, upper = np.where(ended, start, lower), np.where(ended, start, upper)
+    return Problem(nlp, parameters, start, lower, upper, row_lower[nlp.rows], row_upper[nlp.rows])
+
+
+def _start(part: Part, nlp: Nlp, parameters: Vector, lower: Vector, upper: Vector) -> Vector:
+    """The model's values. Variables that have none get zero, or one where zero cannot be evaluated."""
+    given = part.start[nlp.variables]
+    for variable in np.flatnonzero((nlp.alias >= 0) & ~np.isnan(part.start)) if np.isnan(given).any() else ():
+        if np.isnan(given[nlp.alias[variable]]):
+            given[nlp.alias[variable]] = part.start[variable]
+    plain = np.clip(np.nan_to_num(given), lower, upper)
+    margin = _PUSH * np.minimum(np.maximum(np.abs(plain), 1.0), upper - lower)
+    inner = lower + margin, upper - margin
+    for start in plain, np.clip(plain, *inner), np.clip(np.nan_to_num(given, nan=1.0), *inner):
+        weights = np.ones(nlp.row_count + nlp.use_count + 1)
+        if all(np.isfinite(result).all() for result in nlp.derivatives(start, parameters, weights)):
+            return start
+    return plain

@@ -1,0 +1,110 @@
+"""Solves all sub-systems and their shared rows as one program, with the embedded IPOPT."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+from scipy.sparse import csc_matrix
+
+from pyomo_share.arrays import Index, Vector
+from pyomo_share.backends.agent import Agent
+from pyomo_share.backends.ipopt import Ipopt, Program
+from pyomo_share.backends.nlp import pattern_of
+from pyomo_share.backends.problem import Point
+from pyomo_share.decompose.symbolic import pick
+from pyomo_share.messages import Status
+from pyomo_share.watch import Watch
+
+
+class SharedRows(NamedTuple):
+    lower: Vector
+    upper: Vector
+    unit: Vector
+
+
+class WholeResult(NamedTuple):
+    status: Status
+    price: Vector
+    hit_iteration_limit: bool
+
+
+def solve_whole(
+    agents: Sequence[Agent], shared: SharedRows, cost_unit: float, accuracy: float, max_iter: int, watch: Watch
+) -> WholeResult:
+    """Solve from the agents' plans. If it succeeds, they take the solution as their plans."""
+    problems = [agent.problem for agent in agents]
+    size = np.concatenate([agent.units.variable for agent in agents])
+    unit = np.concatenate([*(agent.units.row for agent in agents), shared.unit])
+    program = _program(agents, size, np.append(unit, cost_unit))
+    found = Ipopt(program, accuracy, max_iter=max_iter).solve(
+        (np.concatenate([agent.point.x for agent in agents]) / size, 0 * unit, 0 * size),
+        np.empty(0),
+        (np.concatenate([p.lower for p in problems]) / size, np.concatenate([p.upper for p in problems]) / size),
+        (
+            np.concatenate([*(p.row_lower for p in problems), shared.lower]) / unit,
+            np.concatenate([*(p.row_upper for p in problems), shared.upper]) / unit,
+        ),
+        watch,
+    )
+    columns, rows = np.cumsum([a.nlp.size for a in agents]), np.cumsum([a.nlp.row_count for a in agents])
+    *multipliers, price = np.split(found.row_multipliers * cost_unit / unit, rows)
+    if found.status is Status.SOLVED or found.hit_iteration_limit:
+        xs, forces = np.split(found.x * size, columns), np.split(found.bound_multipliers * cost_unit / size, columns)
+        for agent, x, multiplier, force in zip(agents, xs, multipliers, forces, strict=False):
+            agent.point = Point(np.clip(x, agent.problem.lower, agent.problem.upper), multiplier, force)
+    return WholeResult(found.status, price, found.hit_iteration_limit)
+
+
+def _program(agents: Sequence[Agent], size: Vector, unit: Vector) -> Program:
+    """The scaled program, put together from the derivatives of each structure."""
+    n, m = len(size), len(unit) - 1
+    first_column = np.cumsum([0, *(agent.nlp.size for agent in agents)])
+    first_row = np.cumsum([0, *(agent.nlp.row_count for agent in agents)])
+    scaled, cost_weight, multipliers = casadi.MX.sym("x", n), casadi.MX.sym("weight"), casadi.MX.sym("y", m)
+    x, weights = scaled * size, casadi.vertcat(multipliers, cost_weight) / unit
+
+    groups = defaultdict(list)
+    for k, agent in enumerate(agents):
+        groups[agent.nlp].append(k)
+    outputs, jacobian, hessian = [], [], []
+    for nlp, members in groups.items():
+        # For each member, where its unknowns and outputs stand in the whole.
+        columns = first_column[members, None] + np.arange(nlp.size)
+        uses = np.array([first_row[-1] + agents[k].part.shared_rows for k in members])
+        rows = np.hstack([first_row[members, None] + np.arange(nlp.row_count), uses, np.full((len(members), 1), m)])
+        p = casadi.DM(np.array([agents[k].problem.parameters for k in members]).T)
+        arguments = [_gather(x, columns), p if p.numel() else casadi.DM(0, len(members))]
+
+        outputs.append((nlp.outputs.function.map(len(members))(*arguments), rows, 0 * rows, 1 / unit[rows]))
+        for function, offset in (nlp.row_jacobian, 0), (nlp.tail_jacobian, nlp.row_count):
+            row, column = pattern_of(function.sparsity_out(0))
+            i, j = rows[:, offset + row], columns[:, column]
+            jacobian.append((function.map(len(members))(*arguments), i, j, size[j] / unit[i]))
+        i, j = (columns[:, index] for index in nlp.hessian_pattern)
+        hessian.append((nlp.hessian.map(len(members))(*arguments, _gather(weights, rows)), i, j, size[i] * size[j]))
+
+    totals, slopes = casadi.densify(_assemble(outputs, m + 1, 1)), _assemble(jacobian, m + 1, n)
+    (rows, cost), (row_slopes, gradient) = (casadi.vertsplit(both, [0, m, m + 1]) for both in (totals, slopes))
+    nothing = casadi.MX.sym("p", 0)
+    return Program(
+        scaled, nothing, cost, rows, gradient.T, row_slopes, cost_weight, multipliers, _assemble(hessian, n, n)
+    )
+
+
+def _gather(vector: Any, index: Index) -> Any:
+    """A matrix with one column for each row of `index`."""
+    return casadi.reshape(pick(vector, index.ravel()), index.shape[1], index.shape[0])
+
+
+def _assemble(pieces: list[tuple[Any, Index, Index, Vector]], height: int, width: int) -> Any:
+    """Add up the nonzeros of each piece, each times its factor, at their rows and columns."""
+    row, column, factor = (np.concatenate([piece[k].ravel() for piece in pieces]) for k in (1, 2, 3))
+    if not len(row):
+        return casadi.MX(height, width)
+    nonzeros = casadi.vertcat(*(casadi.sparsity_cast(p[0], casadi.Sparsity.dense(p[0].nnz())) for p in pieces))
+    places, place = np.unique(column * height + row, return_inverse=True)
+    adder = casadi.DM(csc_matrix((factor, (place, np.arange(len(row))))))
+    sparsity = casadi.Sparsity.triplet(height, width, (places % height).tolist(), (places // height).tolist())
+    return casadi.sparsity_cast(casadi.densify(adder @ nonzeros), sparsity)

@@ -1,0 +1,185 @@
+"""Reads a whole model into one table of terms."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Constraint, Objective, Var, maximize
+from pyomo.core.expr import EqualityExpression, InequalityExpression, identify_variables
+
+from pyomo_share.arrays import Index, Vector
+from pyomo_share.decompose.split import split
+from pyomo_share.decompose.tape import NUMBER, VARIABLE, Tape, replay
+from pyomo_share.decompose.walk import Recorder, constant_value
+from pyomo_share.errors import ShareError, listing
+from pyomo_share.modeling.marks import shared_indices
+from pyomo_share.modeling.subsystem import declarations
+
+LOCAL, SHARED, COST = range(3)
+
+
+@dataclass
+class Sources:
+    """The local rows, the shared rows or the objectives of a model, with their bounds."""
+
+    components: list[Any] = field(default_factory=list)
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+
+    def add(self, component: Any, lower: float = -math.inf, upper: float = math.inf) -> int:
+        self.components.append(component)
+        self.lower.append(lower)
+        self.upper.append(upper)
+        return len(self.components) - 1
+
+
+@dataclass
+class Terms:
+    """Every term of a model. A local row is one term; shared rows and costs are split into several."""
+
+    sources: tuple[Sources, Sources, Sources]  # indexed by LOCAL, SHARED and COST
+    sign: float  # the terms of the cost are those of the objective times this
+    variables: list[Any]  # in the order of their declaration
+    fixed: list[Any]
+    cancelled: list[Any]  # free variables that only ever stand beside a zero factor
+    tapes: list[Tape]
+    kind: Index
+    source: Index
+    shape: Index
+    slots: Index  # the variables of all terms, end to end
+    numbers: Vector  # their numbers, likewise
+
+    def __post_init__(self) -> None:
+        self.slot_count = np.array([tape.count(VARIABLE) for tape in self.tapes], np.intp)[self.shape]
+        self.number_count = np.array([tape.count(NUMBER) for tape in self.tapes], np.intp)[self.shape]
+        self.slot_start = np.cumsum(self.slot_count) - self.slot_count
+        self.number_start = np.cumsum(self.number_count) - self.number_count
+
+    def component(self, term: int) -> Any:
+        """The Constraint or Objective that a term comes from."""
+        return self.sources[self.kind[term]].components[self.source[term]]
+
+    def variables_of(self, term: int) -> Index:
+        return self.slots[self.slot_start[term] :][: self.slot_count[term]]
+
+    def constant(self, term: int) -> float:
+        """The value of a term without variables."""
+        numbers = self.numbers[self.number_start[term] :][: self.number_count[term]]
+        return float(replay(self.tapes[self.shape[term]], (), map(casadi.DM, numbers)))
+
+
+def read_terms(model: Any) -> Terms:
+    """Walk the active rows and objectives of a model."""
+    switches = {id(v) for d in declarations(model) if d.until for v in d.built.running.values()}
+    recorder = Recorder(switches)
+    sources = Sources(), Sources(), Sources()
+    kinds: list[int] = []
+    origins: list[int] = []
+
+    def record_sum(kind: int, origin: int, expression: Any, sign: float) -> None:
+        for weight, term in split(expression, sign, recorder.is_constant):
+            if weight:
+                recorder.record(term, weight=weight)
+                kinds.append(kind)
+                origins.append(origin)
+            else:
+                recorder.cancelled.append(term)
+
+    objectives = list(model.component_data_objects(Objective, active=True))
+    sign = _common_sign(objectives)
+    containers = [c for c in model.component_objects(Constraint, active=True) if not c.is_reference()]
+    try:
+        for component in objectives:
+            record_sum(COST, sources[COST].add(component), component.expr, sign)
+        for container in containers:
+            shared = shared_indices(container)
+            for index, component in container.items():
+                if not component._active:
+                    continue
+                lower, body, minus, upper = _sides(component)
+                if index in shared:
+                    whole = body if minus is None else body - minus
+                    record_sum(SHARED, sources[SHARED].add(component, lower, upper), whole, 1.0)
+                else:
+                    recorder.record(body, minus)
+                    kinds.append(LOCAL)
+                    origins.append(sources[LOCAL].add(component, lower, upper))
+    except ShareError as error:
+        raise ShareError(f"In {component.name}, {error}") from None
+
+    if unset := [v for v in recorder.fixed.values() if v.value is None]:
+        raise ShareError(f"These Vars are fixed but have no value: {listing(unset)}. Use var.fix(value).")
+    variables, slots = _number_variables(model, recorder.variables)
+    return Terms(
+        sources,
+        sign,
+        variables,
+        list(recorder.fixed.values()),
+        _cancelled_variables(recorder.cancelled, variables),
+        recorder.tapes,
+        *(np.array(column, np.intp) for column in (kinds, origins, recorder.term_shape)),
+        slots,
+        np.array(recorder.numbers, float),
+    )
+
+
+def _common_sign(objectives: list[Any]) -> float:
+    maximised = [o for o in objectives if o.sense == maximize]
+    minimised = [o for o in objectives if o.sense != maximize]
+    if maximised and minimised:
+        raise ShareError(
+            f"The objectives are of mixed sense: {listing(maximised)} maximised, {listing(minimised)} "
+            "minimised. They are added up, so negate one kind. Declared costs are always minimised."
+        )
+    return -1.0 if maximised else 1.0
+
+
+def _sides(row: Any) -> tuple[float, Any, Any, float]:
+    """A row as `lower <= body - minus <= upper`, arranged as Pyomo does, which sets the sign of its dual."""
+    relation = row.expr
+    if relation.__class__ is EqualityExpression or relation.__class__ is InequalityExpression:
+        left, right = relation.args
+        if _may_vary(left) and _may_vary(right):  # spares building their difference
+            return (0.0 if relation.__class__ is EqualityExpression else -math.inf), left, right, 0.0
+    try:
+        lower, body, upper = row.to_bounded_expression()
+    except ValueError:
+        raise ShareError("a limit of the range holds a free variable. Write it as two rows.") from None
+    return (
+        -math.inf if lower is None else constant_value(lower),
+        0.0 if body is None else body,
+        None,
+        math.inf if upper is None else constant_value(upper),
+    )
+
+
+def _may_vary(side: Any) -> bool:
+    return side.__class__ not in native_types and side.is_potentially_variable()
+
+
+def _number_variables(model: Any, uses: list[Any]) -> tuple[list[Any], Index]:
+    """The distinct variables in the order of their declaration, and the number of each use."""
+    root = model.model()
+    declared = [v for c in root.component_objects(Var) if not c.is_reference() for v in c.values()]
+    declared_ids = np.fromiter(map(id, declared), np.intp, len(declared))
+    used_ids, first_use, use = np.unique(
+        np.fromiter(map(id, uses), np.intp, len(uses)), return_index=True, return_inverse=True
+    )
+    is_used = np.isin(declared_ids, used_ids)
+    if is_used.sum() < len(used_ids):
+        strays = [uses[k] for k in first_use[~np.isin(used_ids, declared_ids)]]
+        raise ShareError(
+            f"These variables are not part of the model: {listing(strays)}. They were deleted, or belong to "
+            "another model, as happens when a clone is discretised. Discretise first, then clone."
+        )
+    return [declared[k] for k in np.flatnonzero(is_used)], np.argsort(declared_ids[is_used])[use]
+
+
+def _cancelled_variables(expressions: list[Any], used: list[Any]) -> list[Any]:
+    found = {id(v): v for e in expressions for v in identify_variables(e, include_fixed=False)}
+    for variable in used if found else ():
+        found.pop(id(variable), None)
+    return list(found.values())

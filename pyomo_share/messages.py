@@ -1,0 +1,190 @@
+"""Everything that passes between the coordinator and a sub-system.
+
+Messages hold plain numbers and arrays, in the model's own units and with the cost minimised. A vector of
+prices or of use has one entry for each shared row that the sub-system takes part in.
+"""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
+
+from pyomo_share.arrays import Index, Matrix, Vector
+
+
+class Team(Protocol):
+    """All sub-systems, wherever they live."""
+
+    def ask(self, requests: Sequence[Any]) -> list[Any]:
+        """Send each sub-system its request, and return their replies in the same order."""
+        ...
+
+
+class Status(Enum):
+    """How a sub-system fared with a request."""
+
+    SOLVED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    NOT_A_NUMBER = auto()
+    FAILED = auto()
+
+
+# Subgradient and ADMM
+
+
+class Quote(NamedTuple):
+    """Minimise `cost + price . use + sum(penalty * (use - target)**2) / 2`. The reply is an Offer."""
+
+    price: Vector
+    penalty: Vector
+    target: Vector
+
+    @staticmethod
+    def plain(price: Vector) -> "Quote":
+        """Prices with no penalty."""
+        return Quote(price, 0 * price, 0 * price)
+
+
+class Offer(NamedTuple):
+    status: Status
+    use: Vector
+
+
+class Probe(NamedTuple):
+    """Answer a Quote as a side question, and keep the current plan. The reply is an Offer."""
+
+    quote: Quote
+    with_cost: bool
+
+
+# ALADIN
+
+
+class Propose(NamedTuple):
+    """Minimise `cost + price . use` near a point, and describe the surroundings in a LocalModel.
+
+    The point is `step` away from the last accepted model. `accept` first makes the latest model that one.
+    `stiffness` is the weight of the squared distance, relative to the sub-system's own scales.
+    """
+
+    price: Vector
+    stiffness: float
+    step: Vector | None
+    accept: bool
+
+
+class LocalModel(NamedTuple):
+    """A convex quadratic model, in coordinates that keep the local equalities and diagonalise the Hessian."""
+
+    status: Status
+    use: Vector
+    stationarity: float
+    cost: float
+    cost_unit: float
+    gradient: Vector
+    curvature: Vector
+    use_jacobian: Matrix
+    limit_jacobian: Matrix  # the local inequalities are `limit_lower <= limit_jacobian @ step <= limit_upper`
+    limit_lower: Vector
+    limit_upper: Vector
+
+
+# Interior point
+
+
+class NewtonStep(NamedTuple):
+    """Move along the Newton direction for these prices and this barrier, then linearise again.
+
+    The first step of a run has `restart` set, and only sets up the barrier problem.
+    """
+
+    price: Vector
+    barrier: float
+    cost_unit: float
+    restart: bool = False
+
+
+class Sensitivity(NamedTuple):
+    """The Newton step changes use by `drift + barrier * centring + slope @ (change in price)`."""
+
+    status: Status
+    use: Vector
+    drift: Vector
+    centring: Vector
+    slope: Matrix
+    error: float  # of the local KKT conditions, apart from complementarity
+    gap: float  # the sum of all complementarity products
+    pairs: int  # their number
+    length: float  # of the step just taken
+
+
+# Free final times
+
+
+class SetHorizon(NamedTuple):
+    """Run for this many intervals, with `until` as a constraint if `enforce` is set. There is no reply."""
+
+    intervals: int
+    enforce: bool
+
+
+class ReviewHorizon(NamedTuple):
+    """The reply is a HorizonReview of the current plan."""
+
+
+class HorizonReview(NamedTuple):
+    holds: bool  # `until` holds at the final time
+    held_earlier: bool  # and one interval before it
+
+
+class CostByHorizon(NamedTuple):
+    """The reply is a Vector: for each horizon the least `cost + price . use` that meets `until`.
+
+    It is +inf where `until` cannot be met, and -inf where no least value was found.
+    """
+
+    price: Vector
+
+
+# Before the first round and after the last
+
+
+class Survey(NamedTuple):
+    """Choose units to work in, at the current plan. The reply is Sizes.
+
+    `row_size` is the magnitude of each shared row, or zero. `price` is None before the first round.
+    """
+
+    row_size: Vector
+    price: Vector | None = None
+
+
+class Sizes(NamedTuple):
+    """The current use, and orders of magnitude that spare the user from choosing step sizes."""
+
+    use: Vector
+    use_unit: Vector
+    cost_unit: float
+
+
+class Audit(NamedTuple):
+    """The reply is a float: the relative error of the local KKT conditions at these prices."""
+
+    price: Vector
+    cost_unit: float
+
+
+class Report(NamedTuple):
+    """Hand over the current plan as a Plan. No method sends this: it fills the user's model."""
+
+    price: Vector
+    with_duals: bool
+    with_suspects: bool
+
+
+class Plan(NamedTuple):
+    values: Vector
+    use: Vector
+    cost: float
+    multipliers: Vector | None  # of the local rows; positive where the upper limit binds
+    suspects: Index  # the outputs (rows, uses, cost) that are not finite, or else the violated rows

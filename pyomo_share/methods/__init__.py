@@ -1,0 +1,1 @@
+"""The coordination methods. They know the sub-systems only through `pyomo_share.messages`."""

@@ -1,0 +1,130 @@
+"""The shared rows as the coordinator sees them, and the stopping test that all methods share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_share.arrays import Index, Vector, excess, largest, largest_by, sum_by
+from pyomo_share.messages import Sizes
+
+_LEAST_SHARE = 1e-3  # of its unit: the scale of a use or a price that vanishes
+
+
+class Iterate(NamedTuple):
+    """Where a method stands. A link is one sub-system's part in one shared row."""
+
+    price: Vector  # for each row; positive where its upper limit binds
+    use: Vector  # for each link
+    paid: Vector | None = None  # for each link, the marginal price that its use answers to, if not `price`
+    local_error: float = 0.0  # of the sub-systems' own KKT conditions, if they were not solved to the end
+    penalty: Vector | None = None  # for each row, if the method has adapted one
+    label: str = ""  # for the history, if not the method's name
+
+
+class Errors(NamedTuple):
+    """Relative errors in the KKT conditions."""
+
+    feasibility: float
+    complementarity: float
+    stationarity: float
+
+    @property
+    def worst(self) -> float:
+        return float(np.max(self))
+
+
+@dataclass(frozen=True)
+class Market:
+    """Who uses which shared row, the limits of the rows, and units for use and price."""
+
+    row_names: Sequence[str]
+    subsystem_names: Sequence[str]
+    lower: Vector
+    upper: Vector
+    row: Index  # of each link; links are ordered by sub-system
+    owner: Index  # the sub-system of each link
+    use_unit: Vector  # for each row, a typical sub-system's use
+    price_unit: Vector  # and the price at which that use costs as much as a typical sub-system
+    cost_unit: float = 1.0
+
+    @property
+    def row_count(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def users(self) -> Vector:
+        """The number of sub-systems in each row."""
+        return self.total(np.ones(len(self.row)))
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        ends = np.searchsorted(self.owner, np.arange(len(self.subsystem_names) + 1)).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def limit_size(self) -> Vector:
+        """The magnitude of each row's smaller nonzero limit, or zero."""
+        sizes = [np.where(limit == 0, np.inf, np.abs(limit)) for limit in (self.lower, self.upper)]
+        return np.nan_to_num(np.minimum(*sizes), posinf=0.0)
+
+    def total(self, by_link: Vector) -> Vector:
+        return sum_by(self.row, by_link, self.row_count)
+
+    def deal(self, by_link: Vector) -> list[Vector]:
+        """Each sub-system's piece of a vector over the links."""
+        return [by_link[span] for span in self._spans]
+
+    def post(self, by_row: Vector) -> list[Vector]:
+        """Each sub-system's piece of a vector over the rows."""
+        return self.deal(by_row[self.row])
+
+    def violation(self, use: Vector) -> Vector:
+        return excess(self.total(use), self.lower, self.upper)
+
+    def row_size(self, use: Vector) -> Vector:
+        """What a row's violation is measured against: its present total or its largest user."""
+        largest_use = largest_by(self.row, use, self.row_count)
+        return np.maximum.reduce([np.abs(self.total(use)), largest_use, _LEAST_SHARE * self.use_unit])
+
+    def price_size(self, price: Vector, row_size: Vector) -> Vector:
+        """What an error in a price is measured against.
+
+        A zero price borrows from the dearest row, but no more than its own users would notice.
+        """
+        borrowed = np.clip(largest(price * row_size) / row_size, _LEAST_SHARE * self.price_unit, self.price_unit)
+        return np.maximum(np.abs(price), borrowed)
+
+    def admissible(self, price: Vector) -> Vector:
+        """Prices without the signs that no limit accounts for."""
+        return np.clip(price, np.where(np.isinf(self.lower), 0, -np.inf), np.where(np.isinf(self.upper), 0, np.inf))
+
+    def priced_limit(self, price: Vector) -> Vector:
+        """The limit that each price stands for, or zero where there is no price."""
+        return np.where(price > 0, self.upper, np.where(price < 0, self.lower, 0.0))
+
+    def errors(self, iterate: Iterate) -> Errors:
+        price, size = iterate.price, self.row_size(iterate.use)
+        price_size = self.price_size(price, size)
+        unused = np.maximum(price * (self.priced_limit(price) - self.total(iterate.use)), 0.0)
+        mismatch = 0.0
+        if iterate.paid is not None:
+            mismatch = largest((iterate.paid - price[self.row]) / price_size[self.row])
+        return Errors(
+            largest(self.violation(iterate.use) / size),
+            largest(unused / (size * price_size)),
+            float(np.maximum(mismatch, iterate.local_error)),
+        )
+
+    def measured(self, sizes: Sequence[Sizes]) -> "Market":
+        """The same market, in the units that the sub-systems suggest."""
+        link_unit = np.concatenate([s.use_unit for s in sizes])
+        costs = np.array([s.cost_unit for s in sizes])
+        cost_unit = float(np.exp(np.log(costs[costs > 0]).mean())) if costs.any() else 1.0
+        use_unit = np.sqrt(self.total(link_unit**2) / self.users)
+        use_unit = np.where(use_unit > 0, use_unit, np.where(self.limit_size > 0, self.limit_size, 1.0))
+        link_cost = np.where(costs > 0, costs, cost_unit)[self.owner]
+        price_unit = np.exp(self.total(np.log(link_cost)) / self.users) / use_unit
+        return replace(self, use_unit=use_unit, price_unit=price_unit, cost_unit=cost_unit)

@@ -1,0 +1,122 @@
+"""The coordinator's line to the sub-systems: it counts the rounds and keeps their record."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyomo_share.arrays import Vector
+from pyomo_share.errors import listing
+from pyomo_share.messages import Status, Survey, Team
+from pyomo_share.methods.market import Errors, Iterate, Market
+from pyomo_share.settings import Settings
+from pyomo_share.watch import Outcome, Stop, Watch
+
+_VANISHED = 1e-5  # of its unit: a row this small says nothing about the size of its users
+
+_FAULTS = {
+    Status.INFEASIBLE: (
+        Outcome.INFEASIBLE,
+        "These sub-systems are infeasible on their own: {}. Relax their rows or bounds; if they are "
+        "non-convex, better starting values may also help.",
+    ),
+    Status.NOT_A_NUMBER: (
+        Outcome.FAILED,
+        "These sub-systems gave NaN or a domain error: {}. Give their variables starting values and bounds "
+        "within which their expressions are defined.",
+    ),
+    Status.UNBOUNDED: (
+        Outcome.UNBOUNDED,
+        "The cost of these sub-systems improves without end: {}. Bound their variables, or check the "
+        "objective's sense.",
+    ),
+    Status.FAILED: (
+        Outcome.FAILED,
+        "These sub-systems could not be solved, also from a cold start: {}. Give their variables starting "
+        "values near a solution, and replace abs, min, max and Expr_if by smooth forms.",
+    ),
+}
+
+
+class Round(NamedTuple):
+    """The record of one exchange. One that only asks a side question repeats the errors before it."""
+
+    number: int
+    step: str
+    seconds: float
+    errors: Errors
+    price: Vector
+    horizons: dict[int, int]  # the intervals of each sub-system with a free final time
+
+
+class Session:
+    """What a method works with."""
+
+    def __init__(self, team: Team, market: Market, settings: Settings, watch: Watch) -> None:
+        self.team, self.settings, self.watch = team, settings, watch
+        self.observers: list[Callable[[Round], None]] = []
+        self.history: list[Round] = []
+        self.horizons: dict[int, int] = {}
+        self.round_limit = settings.round_limit
+        self._open_step: str | None = None
+
+        sizes = team.ask([Survey(size) for size in market.post(market.limit_size)])
+        self.market = market.measured(sizes)
+        self.iterate = Iterate(np.zeros(market.row_count), np.concatenate([s.use for s in sizes]))
+        self.errors = Errors(math.nan, math.nan, math.nan)
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history) + (self._open_step is not None)
+
+    def ask(self, requests: Iterable[Any], step: str = "") -> list[Any]:
+        """One round."""
+        self.close_round()
+        self.watch.check()
+        if self.rounds >= self.round_limit:
+            raise Stop(
+                Outcome.ROUND_LIMIT,
+                f"The limit of {self.round_limit} rounds was reached with a relative error of "
+                f"{self.errors.worst:.1e}. Raise max_rounds, loosen tol, or try another method.",
+            )
+        replies = self.team.ask(list(requests))
+        self._open_step = step or self.settings.method
+        return replies
+
+    def use_of(self, replies: Sequence[Any]) -> Vector:
+        """The use in the replies, by link. It ends the run if a sub-system could not answer."""
+        for status, (outcome, message) in _FAULTS.items():
+            if culprits := [k for k, reply in enumerate(replies) if reply.status is status]:
+                names = listing(self.market.subsystem_names[k] for k in culprits)
+                raise Stop(outcome, message.format(names), culprits)
+        return np.concatenate([reply.use for reply in replies])
+
+    def note(self, iterate: Iterate) -> Errors:
+        """Take the latest round's result."""
+        self.iterate, self.errors = iterate, self.market.errors(iterate)
+        self._open_step = iterate.label or self._open_step or self.settings.method
+        self.close_round()
+        return self.errors
+
+    def close_round(self) -> None:
+        if self._open_step is not None:
+            step, self._open_step = self._open_step, None
+            record = Round(
+                self.rounds + 1, step, self.watch.elapsed, self.errors, self.iterate.price, dict(self.horizons)
+            )
+            self.history.append(record)
+            for observer in self.observers:
+                observer(record)
+
+    def measure_again(self) -> None:
+        """Let the sub-systems choose their units anew, at the current iterate."""
+        market, (price, use, *_) = self.market, self.iterate
+        size = np.maximum(market.row_size(use), np.minimum(market.limit_size, market.use_unit))
+        size[(market.limit_size == 0) & (market.total(np.abs(use)) < _VANISHED * market.use_unit)] = 0.0
+        self.market = market.measured(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
+
+
+# A method starts from an iterate, asks the session, and yields where each round has taken it.
+# The flag says whether the start is the result of an earlier run, rather than the model's values.
+Method: TypeAlias = Callable[[Session, Iterate, bool], Iterator[Iterate]]

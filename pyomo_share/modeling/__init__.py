@@ -1,0 +1,1 @@
+"""Annotations that users put on a Pyomo model, and the transformation that acts on them."""

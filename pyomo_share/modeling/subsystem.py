@@ -1,0 +1,143 @@
+"""The declaration that a Block is one sub-system."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from pyomo.core import Block, Reference, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.dae import ContinuousSet
+
+from pyomo_share.errors import ShareError
+from pyomo_share.modeling.marks import describe_argument
+
+Rule: TypeAlias = Callable[[Any, float], Any]
+
+_DECLARATION = "_pyomo_share_subsystem"
+
+
+@dataclass
+class Declaration:
+    """What `subsystem` was told about a block, and what `share.discretize` made of it."""
+
+    block: Any
+    time: Any
+    controls: list[Any]
+    running_cost: Rule | None
+    final_cost: Rule | None
+    until: Rule | None
+    grid: tuple[float, ...] = ()  # the ends of the control intervals, once discretised
+    built: Any = None  # the Block that holds what share.discretize added
+
+    @property
+    def needs_grid(self) -> bool:
+        """Whether some of the declaration is not yet part of the model."""
+        declared = self.controls or self.running_cost or self.final_cost or self.until
+        return bool(declared) and not self.grid
+
+    def control_trajectories(self) -> list[dict[float, Any]]:
+        """Each scalar control, by time."""
+        return [path for control in self.controls for path in trajectories(control, self.time).values()]
+
+
+def subsystem(
+    block: Any,
+    *,
+    time: Any = None,
+    controls: Iterable[Any] = (),
+    running_cost: Rule | None = None,
+    final_cost: Rule | None = None,
+    until: Rule | None = None,
+) -> None:
+    """Declare that `block` is one sub-system, under its own name.
+
+    Args:
+        block: A scalar Block, or one member of an indexed Block.
+        time: The sub-system's ContinuousSet, if it is dynamic.
+        controls: Vars indexed by `time`, which `share.discretize` holds constant on each interval.
+        running_cost: A rule `(block, t)`, integrated over the run and minimised.
+        final_cost: A rule `(block, t)`, read at the final time and minimised.
+        until: A rule `(block, t)` for an inequality that must hold at the final time. It makes that
+            time free, on the common grid, with `time.last()` as the latest.
+    """
+    if not isinstance(block, BlockData):
+        raise ShareError(
+            f"subsystem() takes one Block, not {describe_argument(block)}. "
+            "For an indexed Block, call it once for each member."
+        )
+    if declaration_of(block) is not None:
+        raise ShareError(f"{block.name} is already a sub-system. Declare it once, with all its arguments.")
+    if hasattr(controls, "ctype") or isinstance(controls, IndexedComponent_slice):
+        controls = [controls]
+    controls = [Reference(c) if isinstance(c, IndexedComponent_slice) else c for c in controls]
+    rules = {"running_cost": running_cost, "final_cost": final_cost, "until": until}
+    for argument, rule in rules.items():
+        if rule is not None and (not callable(rule) or hasattr(rule, "is_expression_type")):
+            raise ShareError(
+                f"{argument} of {block.name} must be a rule, not {describe_argument(rule)}. "
+                f"Write {argument}=lambda b, t: ..."
+            )
+    if time is None and (controls or any(rules.values())):
+        raise ShareError(
+            f"{block.name} declares controls, costs or until, but no time. Pass time=<its ContinuousSet>, "
+            "or give a static sub-system an ordinary Objective."
+        )
+    if time is not None and not isinstance(time, ContinuousSet):
+        raise ShareError(f"time of {block.name} must be a ContinuousSet, not {describe_argument(time)}.")
+    for control in controls:
+        if not isinstance(control, Var) or time_position(control, time) is None:
+            raise ShareError(
+                f"Control {describe_argument(control)} of {block.name} must be a Var indexed by {time.name}. "
+                "Leave time-invariant variables out of controls."
+            )
+    setattr(block, _DECLARATION, Declaration(block, time, controls, running_cost, final_cost, until))
+
+
+def declaration_of(block: Any) -> Declaration | None:
+    """The declaration of a block, if it has one."""
+    # Not getattr: on an IDAES state block that can build constraints.
+    return vars(block).get(_DECLARATION)
+
+
+def declarations(model: Any) -> list[Declaration]:
+    """The declarations of all active blocks, outer ones first."""
+    return [d for block in model.block_data_objects(active=True) if (d := declaration_of(block))]
+
+
+def lineage(block: Any) -> Iterator[Any]:
+    """A block and those that hold it, innermost first."""
+    while block is not None:
+        yield block
+        block = block.parent_block()
+
+
+def time_position(component: Any, time: Any) -> int | None:
+    """Where `time` stands in the component's flattened index, if it is indexed by it."""
+    position = 0
+    for subset in component.index_set().subsets() if component.is_indexed() else ():
+        if subset is time:
+            return position
+        if not isinstance(subset.dimen, int):
+            return None
+        position += subset.dimen
+    return None
+
+
+def trajectories(component: Any, time: Any) -> dict[tuple[Any, ...], dict[float, Any]]:
+    """The members of a time-indexed component: by the rest of their index, then by time."""
+    position = time_position(component, time)
+    assert position is not None
+    found: dict[tuple[Any, ...], dict[float, Any]] = {}
+    for index, member in component.items():
+        flat = index if isinstance(index, tuple) else (index,)
+        found.setdefault(flat[:position] + flat[position + 1 :], {})[flat[position]] = member
+    return found
+
+
+def add_block(parent: Any, name: str) -> Any:
+    """A new Block on `parent`, under a name that is still free."""
+    while parent.component(name) is not None:
+        name += "_"
+    parent.add_component(name, Block(concrete=True))
+    return parent.component(name)

@@ -1,0 +1,139 @@
+"""The settings of a solve."""
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+from pyomo_share.errors import ShareError
+
+ROUND_LIMITS = {"subgradient": 20_000, "admm": 2_000, "aladin": 200, "interior_point": 300, "monolithic": 3_000}
+
+
+def _one_of(*choices: str) -> Callable[[Any], str]:
+    def parse(given: Any) -> str:
+        if given not in choices:
+            raise ValueError("one of " + ", ".join(map(repr, choices)))
+        return given
+
+    return parse
+
+
+def _between(low: float, high: float) -> Callable[[Any], float]:
+    def parse(given: Any) -> float:
+        if not low < _number(given) < high:
+            raise ValueError(f"a number above {low:g}" + (f" and below {high:g}" if high < math.inf else ""))
+        return float(given)
+
+    return parse
+
+
+def _seconds(given: Any) -> float:
+    if not _number(given) >= 0:
+        raise ValueError("a number of seconds")
+    return float(given)
+
+
+def _count(given: Any) -> int:
+    if not (_number(given) >= 1 and _number(given).is_integer()):
+        raise ValueError("a whole number of at least 1")
+    return int(_number(given))
+
+
+def _number(given: Any) -> float:
+    # The pyomo command passes text.
+    try:
+        return float(given) if isinstance(given, Real | str) and not isinstance(given, bool) else math.nan
+    except ValueError:
+        return math.nan
+
+
+def _flag(given: Any) -> bool:
+    if (text := str(given).lower()) not in ("true", "1", "yes", "false", "0", "no"):
+        raise ValueError("True or False")
+    return text in ("true", "1", "yes")
+
+
+def _kind(test: Callable[[Any], bool], wanted: str) -> Callable[[Any], Any]:
+    def parse(given: Any) -> Any:
+        if not test(given):
+            raise ValueError(wanted)
+        return given
+
+    return parse
+
+
+_path = _kind(lambda given: isinstance(given, str | os.PathLike), "a file's path")
+_solver = _kind(lambda given: isinstance(given, str) or hasattr(given, "solve"), "a Pyomo solver or its name")
+_client = _kind(lambda given: hasattr(given, "scheduler_info"), "a dask.distributed.Client")
+
+
+def _setting(default: Any, parse: Callable[[Any], Any], doc: str) -> Any:
+    return field(default=default, metadata={"parse": parse, "doc": doc})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One field for each setting. The manual's reference is drawn from here."""
+
+    method: str = _setting("admm", _one_of(*ROUND_LIMITS), "How the sub-systems are coordinated.")
+    backend: str = _setting(
+        "simultaneous", _one_of("simultaneous", "shooting"), "How a dynamic sub-system is solved."
+    )
+    tol: float = _setting(1e-5, _between(0, 1), "The relative error allowed in the KKT conditions.")
+    max_rounds: int | None = _setting(
+        None, _count, "The round limit; by default it depends on the method. For monolithic, IPOPT iterations."
+    )
+    check: bool = _setting(False, _flag, "Also solve monolithically, and test the prices with no penalty.")
+    final_times: str = _setting("adapt", _one_of("adapt", "search"), "How free final times are chosen.")
+    block_solver: Any = _setting(None, _solver, "A Pyomo solver for the sub-systems, by name or instance.")
+    workers: int = _setting(1, _count, "The number of local processes that hold the sub-systems.")
+    client: Any = _setting(None, _client, "A dask.distributed.Client whose workers hold the sub-systems.")
+    checkpoint: Any = _setting(None, _path, "A file to save progress in and to resume from.")
+    callback: Any = _setting(
+        None, _kind(callable, "a function"), "Called with each round's record. Return True to stop."
+    )
+    progress: bool = _setting(False, _flag, "Show a progress line, if standard error is a terminal.")
+
+    tee: bool = _setting(False, _flag, "Print the decomposition, a line for each round and the outcome.")
+    logfile: Any = _setting(None, _path, "Write that same log to a file.")
+    load_solutions: bool = _setting(True, _flag, "Load an optimal answer into the model.")
+    timelimit: float | None = _setting(None, _seconds, "The time limit, in seconds.")
+    warmstart: bool = _setting(False, _flag, "Start from the last prices and allocation of this solver.")
+    symbolic_solver_labels: bool = _setting(False, _flag, "Label results.solution with component names.")
+    keepfiles: bool = _setting(False, _flag, "Keep the files of block_solver. The embedded one writes none.")
+
+    acceleration: bool = _setting(True, _flag, "Subgradient, ADMM: False gives the paper's plain method.")
+    memory: int = _setting(30, _count, "ADMM: the number of past rounds that acceleration uses.")
+    step: float = _setting(1.0, _between(0, math.inf), "Subgradient: a factor on the automatic first step.")
+    penalty: float = _setting(1.0, _between(0, math.inf), "ADMM, ALADIN: a factor on the first penalty.")
+    barrier: float = _setting(1.0, _between(0, math.inf), "Interior point: a factor on the first barrier.")
+    max_combinations: int = _setting(200, _count, "Search: the most combinations of final times to solve.")
+
+    def __post_init__(self) -> None:
+        if self.workers > 1 and self.client is not None:
+            raise ShareError("workers and client both say where the sub-systems live. Give one of them.")
+
+    @property
+    def round_limit(self) -> int:
+        return self.max_rounds or ROUND_LIMITS[self.method]
+
+
+def read_settings(given: Mapping[str, Any]) -> Settings:
+    """Check and convert what the user gave. None stands for the default."""
+    parsers = {setting.name: setting.metadata["parse"] for setting in fields(Settings)}
+    values = {}
+    for name, value in given.items():
+        if name not in parsers:
+            close = difflib.get_close_matches(str(name), parsers, n=1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            raise ShareError(f"Unknown setting {name!r}. {hint}The settings are: {', '.join(parsers)}.")
+        try:
+            if value is not None:
+                values[name] = parsers[name](value)
+        except ValueError as wanted:
+            raise ShareError(f"The setting {name} must be {wanted}, not {value!r}.") from None
+    return Settings(**values)
