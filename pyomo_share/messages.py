@@ -92,16 +92,34 @@ class LocalModel(NamedTuple):
 # Interior point
 
 
-class NewtonStep(NamedTuple):
-    """Move along the Newton direction for these prices and this barrier, then linearise again.
-
-    The first step of a run has `restart` set, and only sets up the barrier problem.
-    """
+class NewtonStart(NamedTuple):
+    """Set up the barrier problem at the current plan. The reply is a Sensitivity."""
 
     price: Vector
     barrier: float
     cost_unit: float
-    restart: bool = False
+
+
+class Lengths(NamedTuple):
+    """Shares of a Newton step, for the variables and for the multipliers of their limits."""
+
+    primal: float
+    dual: float
+
+
+class NewtonTrial(NamedTuple):
+    """The reply is the Lengths that the sub-system would take towards these prices and this barrier."""
+
+    price: Vector
+    barrier: float
+
+
+class NewtonStep(NamedTuple):
+    """Take that step, by the sub-system's own Lengths unless given. The reply is a new Sensitivity."""
+
+    price: Vector
+    barrier: float
+    lengths: Lengths | None
 
 
 class Sensitivity(NamedTuple):
@@ -134,7 +152,15 @@ class ReviewHorizon(NamedTuple):
 
 class HorizonReview(NamedTuple):
     holds: bool  # `until` holds at the final time
-    held_earlier: bool  # and one interval before it
+    holds_since: int  # the shortest horizon from which on it has held
+
+
+class LongestHorizon(NamedTuple):
+    """The reply is the most intervals with which the sub-system can meet `until` on its own, or zero."""
+
+
+class TellCost(NamedTuple):
+    """The reply is the cost of the current plan."""
 
 
 class CostByHorizon(NamedTuple):

@@ -10,7 +10,13 @@ from typing import Any
 
 from pyomo_share.errors import ShareError
 
-ROUND_LIMITS = {"subgradient": 20_000, "admm": 2_000, "aladin": 200, "interior_point": 300, "monolithic": 3_000}
+ROUND_LIMITS = {
+    "subgradient": 20_000,
+    "admm": 2_000,
+    "aladin": 200,
+    "interior_point": 300,
+    "monolithic": 3_000,
+}
 
 
 def _one_of(*choices: str) -> Callable[[Any], str]:
@@ -85,7 +91,9 @@ class Settings:
     )
     tol: float = _setting(1e-5, _between(0, 1), "The relative error allowed in the KKT conditions.")
     max_rounds: int | None = _setting(
-        None, _count, "The round limit; by default it depends on the method. For monolithic, IPOPT iterations."
+        None,
+        _count,
+        "The round limit; by default it depends on the method. For monolithic, IPOPT iterations.",
     )
     check: bool = _setting(False, _flag, "Also solve monolithically, and test the prices with no penalty.")
     final_times: str = _setting("adapt", _one_of("adapt", "search"), "How free final times are chosen.")
@@ -107,19 +115,36 @@ class Settings:
     keepfiles: bool = _setting(False, _flag, "Keep the files of block_solver. The embedded one writes none.")
 
     acceleration: bool = _setting(True, _flag, "Subgradient, ADMM: False gives the paper's plain method.")
-    memory: int = _setting(30, _count, "ADMM: the number of past rounds that acceleration uses.")
+    memory: int = _setting(15, _count, "ADMM: the number of past rounds that acceleration uses.")
     step: float = _setting(1.0, _between(0, math.inf), "Subgradient: a factor on the automatic first step.")
     penalty: float = _setting(1.0, _between(0, math.inf), "ADMM, ALADIN: a factor on the first penalty.")
     barrier: float = _setting(1.0, _between(0, math.inf), "Interior point: a factor on the first barrier.")
+    integrator: str = _setting(
+        "auto", _one_of("auto", "rk4", "implicit"), "Shooting: auto takes RK4 unless it is stiff or a DAE."
+    )
+    integrator_steps: int | None = _setting(
+        None, _count, "Shooting: steps between two time points; by default chosen by an error check."
+    )
+    multiple_shooting: bool = _setting(
+        False, _flag, "Shooting: restart at each interval, for unstable dynamics."
+    )
     max_combinations: int = _setting(200, _count, "Search: the most combinations of final times to solve.")
 
     def __post_init__(self) -> None:
         if self.workers > 1 and self.client is not None:
             raise ShareError("workers and client both say where the sub-systems live. Give one of them.")
+        if self.block_solver is not None and self.method in ("aladin", "interior_point"):
+            raise ShareError(
+                f"method={self.method!r} needs derivatives that a block_solver does not give. "
+                "Use 'admm', 'subgradient' or 'monolithic' with it."
+            )
+        if self.block_solver is not None and self.backend == "shooting":
+            raise ShareError("A block_solver cannot integrate. Use backend='simultaneous' with it.")
 
     @property
     def round_limit(self) -> int:
-        return self.max_rounds or ROUND_LIMITS[self.method]
+        """For monolithic, `max_rounds` counts IPOPT's iterations instead."""
+        return (self.method != "monolithic" and self.max_rounds) or ROUND_LIMITS[self.method]
 
 
 def read_settings(given: Mapping[str, Any]) -> Settings:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import astuple, dataclass
 from enum import Enum
 
 
@@ -21,13 +22,23 @@ class Outcome(Enum):
     STALLED = "minStepLength"
     FAILED = "solverFailure"
 
+    @property
+    def is_setback(self) -> bool:
+        """Whether another attempt, such as one with other final times, might end better."""
+        return self in (Outcome.INFEASIBLE, Outcome.STALLED, Outcome.FAILED)
 
+
+@dataclass(eq=False)
 class Stop(Exception):
-    """Ends a run. `culprits` are the sub-systems whose rows the report should look into."""
+    """Ends a run."""
 
-    def __init__(self, outcome: Outcome, message: str, culprits: Sequence[int] = ()) -> None:
-        super().__init__(outcome, message, culprits)
-        self.outcome, self.message, self.culprits = outcome, message, culprits
+    outcome: Outcome
+    message: str
+    culprits: Sequence[int] = ()  # the sub-systems whose rows the report should look into
+    unexplained: bool = False  # the model itself may be at fault, in a way that this method cannot name
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Stop, astuple(self)
 
 
 def interruption(by: str = "Ctrl-C") -> Stop:
@@ -41,6 +52,12 @@ class Watch:
         self.started = time.monotonic()
         self.deadline = self.started + (math.inf if seconds is None else seconds)
         self.interrupted = False
+        self._lap_started = self.started
+
+    def lap(self) -> float:
+        """The seconds since the last lap."""
+        start, self._lap_started = self._lap_started, time.monotonic()
+        return self._lap_started - start
 
     @property
     def elapsed(self) -> float:

@@ -8,9 +8,8 @@ import numpy as np
 from pyomo_share.arrays import Vector, largest
 from pyomo_share.backends.kkt import kkt_error
 from pyomo_share.backends.local import Goal, LocalSolver
-from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.plan import write_plan
-from pyomo_share.backends.problem import Point, Problem, pose
+from pyomo_share.backends.problem import Backend, Point, Problem, pose
 from pyomo_share.backends.quadratic import Expansion, expand
 from pyomo_share.backends.units import Units, first_units, plain_units, settled_units
 from pyomo_share.decompose.parts import Part
@@ -19,6 +18,7 @@ from pyomo_share.messages import (
     CostByHorizon,
     HorizonReview,
     LocalModel,
+    LongestHorizon,
     Offer,
     Plan,
     Probe,
@@ -30,6 +30,7 @@ from pyomo_share.messages import (
     Sizes,
     Status,
     Survey,
+    TellCost,
 )
 from pyomo_share.watch import Watch
 
@@ -44,10 +45,10 @@ class Agent:
 
     units: Units  # from the first Survey on
 
-    def __init__(self, part: Part, nlp: Nlp, solver: LocalSolver) -> None:
-        self.part, self.nlp, self._solver = part, nlp, solver
+    def __init__(self, part: Part, backend: Backend, solver: LocalSolver) -> None:
+        self.part, self.nlp, self._backend, self._solver = part, backend.compile(part), backend, solver
         self._horizon: SetHorizon | None = None
-        self.problem = pose(part, nlp)
+        self.problem = pose(part, self.nlp)
         self.point = self.problem.point_at(self.problem.start)
         self.warm = False  # whether the point is a solution of this problem, under some goal
         self._accepted: Expansion | None = None
@@ -93,14 +94,28 @@ class Agent:
     @answer.register
     def _review_horizon(self, _request: ReviewHorizon, _: Watch) -> HorizonReview:
         assert self._horizon is not None
-        intervals = self._horizon.intervals
-        return HorizonReview(self._meets_until(intervals), intervals > 1 and self._meets_until(intervals - 1))
+        since = self._horizon.intervals
+        holds = self._meets_until(since)
+        while holds and since > 1 and self._meets_until(since - 1):
+            since -= 1
+        return HorizonReview(holds, since)
+
+    @answer.register
+    def _longest_horizon(self, _request: LongestHorizon, watch: Watch) -> int:
+        goal = Goal(Quote.plain(np.zeros(self.nlp.use_count)))
+        for intervals in range(self.part.structure.horizons, 0, -1):
+            problem = pose(self.part, self.nlp, intervals, True)
+            if self._minimise(problem, goal, False, watch)[0] in (Status.SOLVED, Status.UNBOUNDED):
+                return intervals
+        return 0
+
+    @answer.register
+    def _tell_cost(self, _request: TellCost, _: Watch) -> float:
+        return float(self.problem.outputs(self.point.x)[-1])
 
     @answer.register
     def _cost_by_horizon(self, request: CostByHorizon, watch: Watch) -> Vector:
-        timeline, goal = self.part.structure.timeline, Goal(Quote.plain(request.price))
-        horizons = len(timeline.switches) if timeline else 0
-        costs = np.full(max(horizons, 1), np.inf)
+        goal, costs = Goal(Quote.plain(request.price)), np.full(max(self.part.structure.horizons, 1), np.inf)
         for k in set(range(len(costs))) - self._unreachable:
             problem = pose(self.part, self.nlp, k + 1, True)
             status, point, _ = self._minimise(problem, goal, False, watch)
@@ -126,13 +141,16 @@ class Agent:
 
     @answer.register
     def _audit(self, request: Audit, _: Watch) -> float:
+        error, self.nlp = self._backend.verify(self.problem, self.point.x)
+        if self.nlp is not self.problem.nlp:
+            self.problem = pose(self.part, self.nlp, *(self._horizon or ()))
         cost = max(self.units.cost, _LEAST_COST_SHARE * request.cost_unit)
         slope = self.problem.slope(self.point, request.price)
-        return kkt_error(self.problem, self.point, slope, request.price, self.units, cost)
+        return max(kkt_error(self.problem, self.point, slope, request.price, self.units, cost), error)
 
     @answer.register
     def _report(self, request: Report, _: Watch) -> Plan:
-        return write_plan(self.part, self.problem, self.point, self.units, self._horizon, request)
+        return write_plan(self.problem, self.point, self.units, self._horizon, request)
 
     def _adopt(self, goal: Goal, watch: Watch) -> Status:
         """Make the minimiser of a goal the current plan."""
@@ -145,29 +163,35 @@ class Agent:
             self.point = point  # for the report, which names the rows at fault
         return status
 
-    def _minimise(self, problem: Problem, goal: Goal, warm: bool, watch: Watch) -> tuple[Status, Point, Units]:
+    def _minimise(
+        self, problem: Problem, goal: Goal, warm: bool, watch: Watch
+    ) -> tuple[Status, Point, Units]:
         """Solve from the current plan; failing that from a cold start, in the modeller's own units."""
         units, price = self.units, goal.quote.price
         status = Status.FAILED
         if warm:
-            status, point = self._solver(problem, units, goal, self.point, True, watch)
+            status, point = self._solver.solve(problem, units, goal, self.point, True, watch)
         if status is not Status.SOLVED:
-            status, point = self._solver(problem, units, goal, problem.point_at(self.point.x), False, watch)
+            status, point = self._solver.solve(
+                problem, units, goal, problem.point_at(self.point.x), False, watch
+            )
         if status is not Status.SOLVED:
             start = problem.point_at(problem.start)
             plain = plain_units(problem, start.x, problem.slope(start, 0 * price))
-            second = self._solver(problem, plain, goal, start, False, watch)
+            second = self._solver.solve(problem, plain, goal, start, False, watch)
             if second[0] is Status.SOLVED or status is Status.FAILED:
                 (status, point), units = second, plain
         for _ in range(_MOST_REGROWTHS):
             if status is not Status.SOLVED or largest(point.x / units.variable) < _OUTGROWN:
                 return status, point, units
             units = settled_units(problem, point.x, problem.slope(point, price), 0 * price, price, units)
-            status, point = self._solver(problem, units, goal, problem.point_at(point.x), False, watch)
+            status, point = self._solver.solve(problem, units, goal, problem.point_at(point.x), False, watch)
         return Status.UNBOUNDED, point, units
 
     def _meets_until(self, intervals: int) -> bool:
         assert self.part.structure.timeline is not None
         row = int(np.argmax(self.nlp.rows == self.part.structure.timeline.until_row))
         problem = pose(self.part, self.nlp, intervals, True)
-        return bool(problem.outputs(self.point.x)[row] <= problem.row_upper[row] + _SLACK * self.units.row[row])
+        return bool(
+            problem.outputs(self.point.x)[row] <= problem.row_upper[row] + _SLACK * self.units.row[row]
+        )

@@ -94,7 +94,9 @@ class _Guard(casadi.Callback):
 class Ipopt:
     """One program, to be solved for many parameters and limits."""
 
-    def __init__(self, program: Program, accuracy: float, *, warm: bool = False, max_iter: int = 1000) -> None:
+    def __init__(
+        self, program: Program, accuracy: float, *, warm: bool = False, max_iter: int = 1000
+    ) -> None:
         x, p, cost, rows, gradient, jacobian, cost_weight, multipliers, hessian = program
         self._guard, self._accuracy = _Guard(), accuracy
         options = {

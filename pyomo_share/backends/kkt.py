@@ -10,7 +10,9 @@ from pyomo_share.backends.units import Units
 _LEAST_FORCE = 1e-2  # of the cost unit: the forces on a variable count as at least this
 
 
-def kkt_error(problem: Problem, point: Point, slope: Slope, price: Vector, units: Units, cost: float) -> float:
+def kkt_error(
+    problem: Problem, point: Point, slope: Slope, price: Vector, units: Units, cost: float
+) -> float:
     """The largest relative error in feasibility, complementarity and stationarity.
 
     Stationarity is judged variable by variable against the forces that should cancel there, so that a

@@ -8,8 +8,6 @@ import numpy as np
 
 from pyomo_share.arrays import Index, Matrix, Vector
 
-OWN_EQUALITY = -1  # in `Nlp.rows`: a row `== 0` that the backend added
-
 
 class Pattern(NamedTuple):
     """Where the nonzeros of a sparse matrix stand."""
@@ -56,14 +54,19 @@ class Evaluator:
 class Nlp:
     """Outputs as a function of unknowns x and parameters p: the rows, then the uses, then the cost.
 
-    The parameters are the part's numbers, followed by its switches if it has a free final time.
+    The parameters are the part's numbers, then its switches if it has a free final time. An Nlp that
+    `integrates` also takes the right-hand side of each row, and the time from each point to the next.
 
     Attributes:
         variables: The part's variable that each unknown stands for.
         alias: For each of the part's variables, the unknown that it equals and lends its bounds to, or -1.
         rows: Where each row's limits come from: a row of the part, or, counted on from the last of
-            those, the bounds of one of its variables; or OWN_EQUALITY.
+            those, the bounds of one of its variables.
+        added_rows: How many of the last rows are the backend's own, and only borrow their limits.
     """
+
+    added_rows = 0
+    integrates = False
 
     def __init__(
         self, x: Any, p: Any, outputs: Any, values: Any, variables: Index, alias: Index, rows: Index

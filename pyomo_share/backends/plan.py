@@ -8,7 +8,6 @@ from pyomo_share.arrays import Index, Vector, excess, largest_by, sum_by
 from pyomo_share.backends.problem import Point, Problem, pose
 from pyomo_share.backends.simultaneous import compile_simultaneous
 from pyomo_share.backends.units import Units
-from pyomo_share.decompose.parts import Part
 from pyomo_share.messages import Plan, Report, SetHorizon
 
 _VIOLATED = 1e-6  # of a row's unit
@@ -16,9 +15,9 @@ _RIDGE = 1e-14  # for removed rows that repeat each other
 
 
 def write_plan(
-    part: Part, problem: Problem, point: Point, units: Units, horizon: SetHorizon | None, request: Report
+    problem: Problem, point: Point, units: Units, horizon: SetHorizon | None, request: Report
 ) -> Plan:
-    nlp = problem.nlp
+    part, nlp = problem.part, problem.nlp
     outputs, (values,) = problem.outputs(point.x), nlp.values(point.x, problem.parameters)
 
     def unreduced() -> Problem:
@@ -30,7 +29,7 @@ def write_plan(
 
     multipliers, suspects = None, np.empty(0, np.intp)
     if request.with_duals:
-        multipliers = _all_multipliers(part, problem, point, unreduced(), values, request.price)
+        multipliers = _all_multipliers(problem, point, unreduced(), values, request.price)
     if request.with_suspects:
         suspects = _not_finite(unreduced(), values)
         if not len(suspects):
@@ -49,17 +48,16 @@ def _violated(problem: Problem, outputs: Vector, units: Units, own_rows: int) ->
     rows = problem.nlp.rows
     violation = np.abs(excess(outputs[: len(rows)], problem.row_lower, problem.row_upper)) / units.row
     worst = rows[np.argsort(-violation)[: np.count_nonzero(violation > _VIOLATED)]]
-    return worst[(worst >= 0) & (worst < own_rows)]
+    return worst[worst < own_rows]
 
 
-def _all_multipliers(
-    part: Part, problem: Problem, point: Point, whole: Problem, values: Vector, price: Vector
-) -> Vector:
+def _all_multipliers(problem: Problem, point: Point, whole: Problem, values: Vector, price: Vector) -> Vector:
     """Those of removed rows are the ones that make the unreduced problem stationary."""
-    rows, nlp = part.structure.row_count, problem.nlp
-    spread = np.concatenate([np.full(rows, np.nan), np.zeros(len(values) + 1)])
-    spread[nlp.rows] = point.row_multipliers
-    multipliers, forces = spread[:rows], spread[rows:-1]
+    part, nlp, rows = problem.part, problem.nlp, problem.part.structure.row_count
+    spread = np.concatenate([np.full(rows, np.nan), np.zeros(len(values))])
+    own = slice(nlp.row_count - nlp.added_rows)
+    spread[nlp.rows[own]] = point.row_multipliers[own]
+    multipliers, forces = spread[:rows], spread[rows:]
     multipliers[np.isinf(whole.row_lower) & np.isinf(whole.row_upper)] = 0.0
     if not (missing := np.isnan(multipliers)).any():
         return multipliers
@@ -95,4 +93,7 @@ def _least_squares(row: Index, column: Index, entries: Vector, right: Vector, un
     scaled = entries / row_size[row] / column_size[column]
     matrix = coo_array((scaled, (row, column)), shape=(len(right), unknowns))
     system = block_array([[eye_array(len(right)), matrix], [matrix.T, -_RIDGE * eye_array(unknowns)]])
-    return splu(system.tocsc()).solve(np.append(right / row_size, np.zeros(unknowns)))[len(right) :] / column_size
+    return (
+        splu(system.tocsc()).solve(np.append(right / row_size, np.zeros(unknowns)))[len(right) :]
+        / column_size
+    )

@@ -1,7 +1,7 @@
 """An Nlp with the numbers and limits of one sub-system."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    part: Part
     nlp: Nlp
     parameters: Vector
     start: Vector
@@ -46,13 +47,23 @@ class Problem:
         return Point(np.clip(x, self.lower, self.upper), np.zeros(self.nlp.row_count), np.zeros(len(x)))
 
 
+class Backend(Protocol):
+    """A way to turn parts into nonlinear programs."""
+
+    def compile(self, part: Part) -> Nlp: ...
+
+    def verify(self, problem: Problem, x: Vector) -> tuple[float, Nlp]:
+        """The relative error of the backend's own approximation at x, and the Nlp to go on with."""
+        ...
+
+
 def pose(part: Part, nlp: Nlp, intervals: int | None = None, enforce: bool = False) -> Problem:
     """The problem of a part. With a free final time it runs for `intervals`, by default all.
 
     A horizon changes only parameters and limits, so nothing is differentiated again.
     """
-    row_lower = np.concatenate([part.row_lower, part.lower, [0.0]])
-    row_upper = np.concatenate([part.row_upper, part.upper, [0.0]])
+    row_lower = np.concatenate([part.row_lower, part.lower])
+    row_upper = np.concatenate([part.row_upper, part.upper])
     lower, upper = np.full(nlp.size + 1, -np.inf), np.full(nlp.size + 1, np.inf)
     np.maximum.at(lower, nlp.alias, part.lower)  # the spare last entry takes those with no alias
     np.minimum.at(upper, nlp.alias, part.upper)
@@ -65,13 +76,17 @@ def pose(part: Part, nlp: Nlp, intervals: int | None = None, enforce: bool = Fal
         parameters = np.concatenate([parameters, np.arange(timeline.intervals) < intervals])
         after = np.append(timeline.interval >= intervals, False)  # the last entry serves STATIC
         ended = after[timeline.variable_point[nlp.variables]]
-        off = np.concatenate([after[timeline.row_point], after[timeline.variable_point], [False]])
+        off = np.concatenate([after[timeline.row_point], after[timeline.variable_point]])
         off[timeline.until_row] = not enforce
         row_lower[off], row_upper[off] = -np.inf, np.inf
 
+    if nlp.integrates:
+        parameters = np.concatenate(
+            [parameters, np.nan_to_num(part.row_lower, neginf=0.0), np.diff(part.times)]
+        )
     start = _start(part, nlp, parameters, lower, upper)
     lower, upper = np.where(ended, start, lower), np.where(ended, start, upper)
-    return Problem(nlp, parameters, start, lower, upper, row_lower[nlp.rows], row_upper[nlp.rows])
+    return Problem(part, nlp, parameters, start, lower, upper, row_lower[nlp.rows], row_upper[nlp.rows])
 
 
 def _start(part: Part, nlp: Nlp, parameters: Vector, lower: Vector, upper: Vector) -> Vector:

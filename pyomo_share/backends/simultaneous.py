@@ -1,17 +1,35 @@
 """Full discretisation: every row as it stands, less the variables that others merely define."""
 
+from typing import Any, NamedTuple
+
 import casadi
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_share.arrays import Index, Mask
+from pyomo_share.arrays import Index, Mask, Vector
 from pyomo_share.backends.nlp import Nlp
-from pyomo_share.decompose.parts import STATIC, Structure
+from pyomo_share.backends.problem import Problem
+from pyomo_share.decompose.parts import STATIC, Part, Structure
 from pyomo_share.decompose.symbolic import batches, model_function, pick
 from pyomo_share.decompose.tape import NAMED, VARIABLE, Operation, Tape
 
 _MINUS = Operation("-", 2)
+
+
+class Simultaneous(NamedTuple):
+    """A Backend. `store` holds the Nlps that have been compiled before."""
+
+    store: dict[Any, Any]
+    presolve: bool = True
+
+    def compile(self, part: Part) -> Nlp:
+        if (key := (part.structure.key, self.presolve)) not in self.store:
+            self.store[key] = compile_simultaneous(part.structure, self.presolve)
+        return self.store[key]
+
+    def verify(self, problem: Problem, x: Vector) -> tuple[float, Nlp]:
+        return 0.0, problem.nlp
 
 
 def compile_simultaneous(structure: Structure, presolve: bool = True) -> Nlp:
@@ -49,7 +67,9 @@ def _eligible_rows(structure: Structure) -> Mask:
         for batch in batches(structure):
             rows = structure.term_output[batch.terms]
             variables, rows = batch.variables[rows < len(eligible)], rows[rows < len(eligible)]
-            together = interval[timeline.variable_point[variables]] == interval[timeline.row_point[rows], None]
+            together = (
+                interval[timeline.variable_point[variables]] == interval[timeline.row_point[rows], None]
+            )
             eligible[rows] &= together.all(axis=1)
     return eligible
 

@@ -11,7 +11,8 @@ from pyomo_share.backends.problem import Problem
 _SWEEPS = 4  # how many rows away a magnitude is looked for
 _NOISE = 1e-7  # of its unit: what a solver leaves of a value that is zero
 _ROUNDING = 1e-12
-_PLACEHOLDER = 1e-2  # of the typical size: a smaller starting value, such as 1e-8, says nothing
+_LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
+_PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
 _WIDE_BOUND = 1e3  # bounds alone suggest no larger unit, since modellers write 1e9 for "none"
 _LEAST_COST_SHARE = 1e-8
 
@@ -35,7 +36,8 @@ def first_units(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hin
     typical = float(np.median(size[size > 0])) if size.any() else 1.0
     span = _span(problem)
     size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, _WIDE_BOUND), typical))
-    size = np.maximum(size, np.minimum(span, min(1.0, _PLACEHOLDER * typical)))
+    floor = np.minimum(span, min(1.0, _LEAST_GUESS * typical))
+    size = np.where(known > _PLACEHOLDER * floor, size, np.maximum(size, floor))
     return _derive(problem, slope, size, constants, np.zeros(len(row_size)))
 
 
@@ -127,6 +129,8 @@ def _derive(
     cost = max(largest(linear), largest(quadratic))
     if inside is not None and nonzero is not None:
         # A huge penalty on a slack that rests at zero must not drown the costs that are in play.
-        at_play = max(largest(linear[(inside & nonzero)[column]]), largest(quadratic[inside[left] & inside[right]]))
+        at_play = max(
+            largest(linear[(inside & nonzero)[column]]), largest(quadratic[inside[left] & inside[right]])
+        )
         cost = max(at_play, _LEAST_COST_SHARE * cost) if at_play else cost
     return Units(size, np.where(rows > 0, rows, 1.0), uses, cost)

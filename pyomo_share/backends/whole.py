@@ -2,79 +2,66 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi
 import numpy as np
 from scipy.sparse import csc_matrix
 
 from pyomo_share.arrays import Index, Vector
-from pyomo_share.backends.agent import Agent
 from pyomo_share.backends.ipopt import Ipopt, Program
+from pyomo_share.backends.local import Member, SharedRows, WholeResult
 from pyomo_share.backends.nlp import pattern_of
-from pyomo_share.backends.problem import Point
+from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.decompose.symbolic import pick
 from pyomo_share.messages import Status
 from pyomo_share.watch import Watch
 
 
-class SharedRows(NamedTuple):
-    lower: Vector
-    upper: Vector
-    unit: Vector
-
-
-class WholeResult(NamedTuple):
-    status: Status
-    price: Vector
-    hit_iteration_limit: bool
-
-
 def solve_whole(
-    agents: Sequence[Agent], shared: SharedRows, cost_unit: float, accuracy: float, max_iter: int, watch: Watch
+    members: Sequence[Member], shared: SharedRows, accuracy: float, max_iter: int, watch: Watch
 ) -> WholeResult:
-    """Solve from the agents' plans. If it succeeds, they take the solution as their plans."""
-    problems = [agent.problem for agent in agents]
-    size = np.concatenate([agent.units.variable for agent in agents])
-    unit = np.concatenate([*(agent.units.row for agent in agents), shared.unit])
-    program = _program(agents, size, np.append(unit, cost_unit))
-    found = Ipopt(program, accuracy, max_iter=max_iter).solve(
-        (np.concatenate([agent.point.x for agent in agents]) / size, 0 * unit, 0 * size),
-        np.empty(0),
-        (np.concatenate([p.lower for p in problems]) / size, np.concatenate([p.upper for p in problems]) / size),
-        (
-            np.concatenate([*(p.row_lower for p in problems), shared.lower]) / unit,
-            np.concatenate([*(p.row_upper for p in problems), shared.upper]) / unit,
-        ),
-        watch,
-    )
-    columns, rows = np.cumsum([a.nlp.size for a in agents]), np.cumsum([a.nlp.row_count for a in agents])
-    *multipliers, price = np.split(found.row_multipliers * cost_unit / unit, rows)
-    if found.status is Status.SOLVED or found.hit_iteration_limit:
-        xs, forces = np.split(found.x * size, columns), np.split(found.bound_multipliers * cost_unit / size, columns)
-        for agent, x, multiplier, force in zip(agents, xs, multipliers, forces, strict=False):
-            agent.point = Point(np.clip(x, agent.problem.lower, agent.problem.upper), multiplier, force)
-    return WholeResult(found.status, price, found.hit_iteration_limit)
+    problems = [member.problem for member in members]
+    size = np.concatenate([member.units.variable for member in members])
+    unit = np.concatenate([*(member.units.row for member in members), shared.unit])
+    lower, upper = np.hstack([(p.lower, p.upper) for p in problems]) / size
+    low, high = np.hstack([*((p.row_lower, p.row_upper) for p in problems), shared[:2]]) / unit
+    start = np.concatenate([member.point.x for member in members]) / size, 0 * unit, 0 * size
+    solver = Ipopt(_program(problems, size, np.append(unit, shared.cost_unit)), accuracy, max_iter=max_iter)
+    found = solver.solve(start, np.empty(0), (lower, upper), (low, high), watch)
+
+    columns, rows = np.cumsum([(p.nlp.size, p.nlp.row_count) for p in problems], axis=0).T
+    *multipliers, price = np.split(found.row_multipliers * shared.cost_unit / unit, rows)
+    xs = np.split(found.x * size, columns[:-1])
+    forces = np.split(found.bound_multipliers * shared.cost_unit / size, columns[:-1])
+    points = [
+        Point(np.clip(x, problem.lower, problem.upper), multiplier, force)
+        for problem, x, multiplier, force in zip(problems, xs, multipliers, forces, strict=True)
+    ]
+    keep = found.status is Status.SOLVED or found.hit_iteration_limit
+    return WholeResult(found.status, price, points if keep else [], found.hit_iteration_limit)
 
 
-def _program(agents: Sequence[Agent], size: Vector, unit: Vector) -> Program:
+def _program(problems: Sequence[Problem], size: Vector, unit: Vector) -> Program:
     """The scaled program, put together from the derivatives of each structure."""
     n, m = len(size), len(unit) - 1
-    first_column = np.cumsum([0, *(agent.nlp.size for agent in agents)])
-    first_row = np.cumsum([0, *(agent.nlp.row_count for agent in agents)])
+    first_column = np.cumsum([0, *(problem.nlp.size for problem in problems)])
+    first_row = np.cumsum([0, *(problem.nlp.row_count for problem in problems)])
     scaled, cost_weight, multipliers = casadi.MX.sym("x", n), casadi.MX.sym("weight"), casadi.MX.sym("y", m)
     x, weights = scaled * size, casadi.vertcat(multipliers, cost_weight) / unit
 
     groups = defaultdict(list)
-    for k, agent in enumerate(agents):
-        groups[agent.nlp].append(k)
+    for k, problem in enumerate(problems):
+        groups[problem.nlp].append(k)
     outputs, jacobian, hessian = [], [], []
     for nlp, members in groups.items():
         # For each member, where its unknowns and outputs stand in the whole.
         columns = first_column[members, None] + np.arange(nlp.size)
-        uses = np.array([first_row[-1] + agents[k].part.shared_rows for k in members])
-        rows = np.hstack([first_row[members, None] + np.arange(nlp.row_count), uses, np.full((len(members), 1), m)])
-        p = casadi.DM(np.array([agents[k].problem.parameters for k in members]).T)
+        uses = np.array([first_row[-1] + problems[k].part.shared_rows for k in members])
+        rows = np.hstack(
+            [first_row[members, None] + np.arange(nlp.row_count), uses, np.full((len(members), 1), m)]
+        )
+        p = casadi.DM(np.array([problems[k].parameters for k in members]).T)
         arguments = [_gather(x, columns), p if p.numel() else casadi.DM(0, len(members))]
 
         outputs.append((nlp.outputs.function.map(len(members))(*arguments), rows, 0 * rows, 1 / unit[rows]))
@@ -83,13 +70,25 @@ def _program(agents: Sequence[Agent], size: Vector, unit: Vector) -> Program:
             i, j = rows[:, offset + row], columns[:, column]
             jacobian.append((function.map(len(members))(*arguments), i, j, size[j] / unit[i]))
         i, j = (columns[:, index] for index in nlp.hessian_pattern)
-        hessian.append((nlp.hessian.map(len(members))(*arguments, _gather(weights, rows)), i, j, size[i] * size[j]))
+        hessian.append(
+            (nlp.hessian.map(len(members))(*arguments, _gather(weights, rows)), i, j, size[i] * size[j])
+        )
 
     totals, slopes = casadi.densify(_assemble(outputs, m + 1, 1)), _assemble(jacobian, m + 1, n)
-    (rows, cost), (row_slopes, gradient) = (casadi.vertsplit(both, [0, m, m + 1]) for both in (totals, slopes))
+    (rows, cost), (row_slopes, gradient) = (
+        casadi.vertsplit(both, [0, m, m + 1]) for both in (totals, slopes)
+    )
     nothing = casadi.MX.sym("p", 0)
     return Program(
-        scaled, nothing, cost, rows, gradient.T, row_slopes, cost_weight, multipliers, _assemble(hessian, n, n)
+        scaled,
+        nothing,
+        cost,
+        rows,
+        gradient.T,
+        row_slopes,
+        cost_weight,
+        multipliers,
+        _assemble(hessian, n, n),
     )
 
 
@@ -103,7 +102,9 @@ def _assemble(pieces: list[tuple[Any, Index, Index, Vector]], height: int, width
     row, column, factor = (np.concatenate([piece[k].ravel() for piece in pieces]) for k in (1, 2, 3))
     if not len(row):
         return casadi.MX(height, width)
-    nonzeros = casadi.vertcat(*(casadi.sparsity_cast(p[0], casadi.Sparsity.dense(p[0].nnz())) for p in pieces))
+    nonzeros = casadi.vertcat(
+        *(casadi.sparsity_cast(p[0], casadi.Sparsity.dense(p[0].nnz())) for p in pieces)
+    )
     places, place = np.unique(column * height + row, return_inverse=True)
     adder = casadi.DM(csc_matrix((factor, (place, np.arange(len(row))))))
     sparsity = casadi.Sparsity.triplet(height, width, (places % height).tolist(), (places // height).tolist())

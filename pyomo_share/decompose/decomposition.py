@@ -16,7 +16,7 @@ from pyomo_share.decompose.parts import Part, Structure
 from pyomo_share.decompose.screen import screen
 from pyomo_share.decompose.terms import COST, LOCAL, SHARED, Terms, read_terms
 from pyomo_share.decompose.ties import name_ties
-from pyomo_share.decompose.timeline import read_timeline
+from pyomo_share.decompose.timeline import read_timeline, require_grid, symbolic_variables
 from pyomo_share.errors import ShareError
 from pyomo_share.modeling.subsystem import Declaration
 
@@ -28,6 +28,7 @@ class Decomposition:
     parts: list[Part]
     lower: Vector  # the limits of the total use of each shared row, with constants moved here
     upper: Vector
+    offsets: Vector  # those constants
     sign: float  # the objective is `sign * (constant_cost + the costs of the parts)`
     constant_cost: float
     shared_rows: list[Any]
@@ -35,17 +36,17 @@ class Decomposition:
     rows: list[list[Any]]
     declarations: list[Declaration | None]
     constant_rows: list[Any]
+    fixed: list[tuple[Any, float]]
     cancelled_variables: list[Any]
 
 
-def decompose(model: Any, *, must_split: bool = True, with_timelines: bool = False) -> Decomposition:
-    """Read a model without changing it.
-
-    Sub-systems with `until` always get a timeline; `with_timelines` gives one to all on the grid.
-    """
+def decompose(
+    model: Any, *, must_split: bool = True, for_shooting: bool = False, allow_external: bool = True
+) -> Decomposition:
+    """Read a model without changing it. Sub-systems get a timeline for shooting or for `until`."""
     screen(model)
     with collector_paused():
-        terms = read_terms(model)
+        terms = read_terms(model, symbolic_variables(model, for_shooting), allow_external)
         offsets, constant_cost = read_constants(terms)
         if not terms.variables:
             raise ShareError(f"{model.name} has no free variable in an active row or objective. Unfix some.")
@@ -61,6 +62,7 @@ def decompose(model: Any, *, must_split: bool = True, with_timelines: bool = Fal
             parts=[],
             lower=(shared.lower - offsets)[live[SHARED]],
             upper=(shared.upper - offsets)[live[SHARED]],
+            offsets=offsets[live[SHARED]],
             sign=terms.sign,
             constant_cost=constant_cost,
             shared_rows=[shared.components[k] for k in live[SHARED]],
@@ -72,6 +74,7 @@ def decompose(model: Any, *, must_split: bool = True, with_timelines: bool = Fal
                 for kind in (LOCAL, SHARED)
                 for k in np.setdiff1d(np.arange(len(terms.sources[kind].components)), live[kind])
             ],
+            fixed=[(variable, variable.value) for variable in terms.fixed],
             cancelled_variables=terms.cancelled,
         )
         varying = np.flatnonzero(terms.slot_count)
@@ -92,9 +95,11 @@ def decompose(model: Any, *, must_split: bool = True, with_timelines: bool = Fal
             result.variables.append([terms.variables[k] for k in own.tolist()])
             result.rows.append([local.components[k] for k in rows.tolist()])
             timeline, times = None, []
-            if declaration and declaration.grid and (with_timelines or declaration.until):
+            if declaration and declaration.grid and (for_shooting or declaration.until):
                 timeline = read_timeline(declaration, result.variables[-1], result.rows[-1])
                 times = list(declaration.time)
+            elif for_shooting:
+                require_grid(name, result.variables[-1])
 
             start, lower, upper, size_hint = (column[own] for column in columns)
             numbers = terms.numbers[_runs(terms.number_start[chosen], terms.number_count[chosen])]
@@ -105,6 +110,7 @@ def decompose(model: Any, *, must_split: bool = True, with_timelines: bool = Fal
                 output,
                 np.searchsorted(own, terms.slots[_runs(terms.slot_start[chosen], terms.slot_count[chosen])]),
                 np.isfinite(lower) | np.isfinite(upper),
+                row_lower[rows] == row_upper[rows],
                 (row_lower[rows] == 0) & (row_upper[rows] == 0),
                 len(uses),
                 len(numbers),

@@ -39,6 +39,8 @@ def read_columns(model: Any, terms: Terms) -> Columns:
         raise ShareError(f"No value fits the bounds of {names}, so the model is infeasible. Correct them.")
     _check_fixed(terms.fixed)
     start = np.array([v._value for v in variables], float)
+    pinned = np.array([v._fixed for v in variables])
+    lower[pinned] = upper[pinned] = start[pinned]
     return Columns(np.where(np.isfinite(start), start, np.nan), lower, upper, _size_hints(model, variables))
 
 

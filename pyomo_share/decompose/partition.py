@@ -32,7 +32,7 @@ def partition(terms: Terms, allow_ties: bool = False) -> Partition:
     numbers: dict[int, int] = {}
     owner = np.array([numbers.setdefault(id(d), len(numbers)) if d else -1 for d in declared], np.intp)[home]
     owners = list({id(d): d for d in declared if d}.values())
-    part_of = _components(terms, owner)
+    part_of = components(terms, owner)
     count = int(part_of.max()) + 1
 
     members: list[list[int]] = [[] for _ in range(count)]
@@ -79,11 +79,16 @@ def _homes(variables: list[Any]) -> tuple[list[list[Any]], Index]:
     return lineages, np.array(home, np.intp)
 
 
-def _components(terms: Terms, owner: Index) -> Index:
-    # Each variable of a term is joined to the term's first, and each declared one to its block.
-    size, owned = len(owner), np.flatnonzero(owner >= 0)
-    heads = np.concatenate([terms.slots[np.repeat(terms.slot_start, terms.slot_count)], size + owner[owned]])
-    tails = np.concatenate([terms.slots, owned])
+def components(terms: Terms, owner: Index | None = None, without: Index | None = None) -> Index:
+    """The connected piece of each variable, without some terms. Variables of one `owner` are one piece."""
+    size = len(terms.variables)
+    owner = np.full(size, -1) if owner is None else owner
+    counted = np.ones(len(terms.kind), bool)
+    counted[[] if without is None else without] = False
+    # Each variable of a term is joined to the term's first, and each owned one to its owner.
+    slots, owned = np.repeat(counted, terms.slot_count), np.flatnonzero(owner >= 0)
+    firsts = terms.slots[np.repeat(terms.slot_start, terms.slot_count)]
+    heads, tails = np.append(firsts[slots], size + owner[owned]), np.append(terms.slots[slots], owned)
     nodes = size + int(owner.max()) + 1
     graph = coo_array((np.ones(len(heads)), (heads, tails)), shape=(nodes, nodes))
     labels = connected_components(graph, directed=False)[1][:size]

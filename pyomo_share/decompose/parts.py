@@ -2,7 +2,8 @@
 
 import hashlib
 import pickle
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 from pyomo_share.arrays import Index, Mask, Vector
@@ -11,10 +12,24 @@ from pyomo_share.decompose.tape import Tape
 STATIC = -1  # the time point of what is not indexed by time
 
 
+@dataclass(eq=False)
+class Unsuitable(Exception):
+    """A backend refuses a part. Whoever knows their names fills {name}, {variables} and {rows} in."""
+
+    template: str
+    variables: Sequence[int] = ()
+    rows: Sequence[int] = ()
+    name: str = ""
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Unsuitable, astuple(self)
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """Where the variables and rows of a dynamic sub-system stand in time."""
 
+    nodes: Vector  # where the time points of an element stand in it, from above 0 up to 1
     interval: Index  # of each time point; the first point counts to the first interval
     variable_point: Index
     variable_family: Index  # equal for the members of one trajectory
@@ -44,6 +59,7 @@ class Structure:
     term_output: Index
     slots: Index  # the variables of all terms, end to end
     is_bounded: Mask  # for each variable
+    is_equality: Mask  # for each row
     is_zero: Mask  # for each row, whether it reads `== 0`
     use_count: int
     number_count: int
@@ -57,10 +73,22 @@ class Structure:
     def row_count(self) -> int:
         return len(self.is_zero)
 
+    @property
+    def horizons(self) -> int:
+        """The number of final times to choose from; zero if it is not free."""
+        return len(self.timeline.switches) if self.timeline else 0
+
     @cached_property
     def key(self) -> bytes:
         """Equal for equal structures, in any solve and any process."""
-        fields = [self.term_shape, self.term_output, self.slots, self.is_bounded, self.is_zero]
+        fields = [
+            self.term_shape,
+            self.term_output,
+            self.slots,
+            self.is_bounded,
+            self.is_equality,
+            self.is_zero,
+        ]
         fields += vars(self.timeline).values() if self.timeline else []
         content = [repr(self.tapes), self.use_count, [getattr(f, "tobytes", lambda: f)() for f in fields]]
         return hashlib.blake2b(pickle.dumps(content)).digest()

@@ -1,12 +1,12 @@
 """Turns a structure into a CasADi function."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
-from pyomo_share.arrays import Index, Mask
+from pyomo_share.arrays import Index
 from pyomo_share.decompose.parts import STATIC, Structure, Timeline
 from pyomo_share.decompose.tape import NUMBER, VARIABLE, Tape, replay
 
@@ -39,19 +39,19 @@ def model_function(structure: Structure) -> casadi.Function:
     """The function from (variables, numbers) to (rows, uses, cost, the values to load)."""
     variables = casadi.SX.sym("x", structure.variable_count)
     numbers = casadi.SX.sym("p", structure.number_count)
-    timeline = structure.timeline
-    free_time = timeline if timeline and len(timeline.switches) else None
-    loaded = _after_the_end(free_time, variables) if free_time else variables
+    loaded = variables
+    if structure.timeline and structure.horizons:
+        loaded = casadi.vertcat(
+            *_after_the_end(structure.timeline, casadi.vertsplit(variables), casadi.if_else)
+        )
     both = casadi.vertcat(variables, loaded)
 
     values, outputs = [], []
     for batch in batches(structure):
-        output, slots = structure.term_output[batch.terms], batch.variables
-        if free_time:
-            slots = slots + structure.variable_count * _sees_the_end(free_time, output, slots)[:, None]
+        slots = _slots(structure, batch)
         columns = [pick(both, column) for column in slots.T], [pick(numbers, c) for c in batch.numbers.T]
         values.append(replay(batch.tape, *columns))
-        outputs += output.tolist()
+        outputs += structure.term_output[batch.terms].tolist()
     rows, size = structure.row_count, structure.row_count + structure.use_count + 1
     adder = casadi.DM(casadi.Sparsity.triplet(size, len(outputs), outputs, list(range(len(outputs)))), 1.0)
     totals = casadi.densify(casadi.mtimes(adder, casadi.vertcat(*values)))
@@ -60,21 +60,45 @@ def model_function(structure: Structure) -> casadi.Function:
     )
 
 
-def _after_the_end(timeline: Timeline, variables: Any) -> Any:
+def outputs_in(
+    algebra: Mapping[str, Callable[..., Any]],
+    structure: Structure,
+    variables: list[Any],
+    numbers: list[float],
+) -> list[Any]:
+    """The outputs, term by term in another algebra. Switches must be given as numbers."""
+    if structure.timeline and structure.horizons:
+        variables = variables + _after_the_end(structure.timeline, variables, lambda on, a, b: a if on else b)
+    terms: list[list[Any]] = [[] for _ in range(structure.row_count + structure.use_count + 1)]
+    for batch in batches(structure):
+        for term, slots, places in zip(batch.terms, _slots(structure, batch), batch.numbers, strict=True):
+            value = replay(batch.tape, (variables[k] for k in slots), (numbers[k] for k in places), algebra)
+            terms[structure.term_output[term]].append(value)
+    return [algebra["sum"](*summands) for summands in terms]
+
+
+def _after_the_end(timeline: Timeline, variables: list[Any], choose: Callable[..., Any]) -> list[Any]:
     """The variables, with controls and derivatives zero after the final time and the others held."""
-    loaded = casadi.SX(variables)
+    loaded = list(variables)
     previous: dict[int, Any] = {}
     for k in np.argsort(timeline.variable_point, kind="stable").tolist():
         point, family = timeline.variable_point[k], timeline.variable_family[k]
         if point != STATIC and timeline.interval[point] > 0:
             stops = timeline.is_control[k] or timeline.state_of[k] >= 0
-            running = variables[int(timeline.switches[timeline.interval[point]])]
-            loaded[k] = casadi.if_else(running, variables[k], 0 if stops else previous.get(family, loaded[k]))
+            running = variables[timeline.switches[timeline.interval[point]]]
+            loaded[k] = choose(running, variables[k], 0.0 if stops else previous.get(family, variables[k]))
         previous[family] = loaded[k]
     return loaded
 
 
-def _sees_the_end(timeline: Timeline, output: Index, slots: Index) -> Mask:
-    """Terms that must hold for the loaded values: all but those that are switched off after the end."""
-    timed_rows = np.flatnonzero(timeline.row_point != STATIC)
-    return ~np.isin(output, timed_rows) & ~np.isin(slots, timeline.switches).any(axis=1)
+def _slots(structure: Structure, batch: Batch) -> Index:
+    """Positions in the variables followed by the values to load.
+
+    A term must hold for the values to load, unless it is switched off after the final time.
+    """
+    timeline = structure.timeline
+    if not timeline or not structure.horizons:
+        return batch.variables
+    timed = np.isin(structure.term_output[batch.terms], np.flatnonzero(timeline.row_point != STATIC))
+    switched = np.isin(batch.variables, timeline.switches).any(axis=1)
+    return batch.variables + structure.variable_count * ~(timed | switched)[:, None]

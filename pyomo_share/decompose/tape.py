@@ -45,26 +45,33 @@ def _fold(pairwise: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return folded
 
 
-_SAME_NAME = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
+ELEMENTARY = (
+    "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor".split()
+)  # noqa: SIM905
 
-CASADI: Mapping[str, Callable[..., Any]] = {
-    "sum": _fold(operator.add),
-    "max": _fold(casadi.fmax),
-    "min": _fold(casadi.fmin),
+OPERATORS: Mapping[str, Callable[..., Any]] = {
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "**": operator.pow,
     "whole_power": lambda exponent, base: base**exponent,
     "negate": operator.neg,
-    "abs": casadi.fabs,
-    "if": casadi.if_else,
     "<": operator.lt,
     "<=": operator.le,
     "==": operator.eq,
+}
+
+CASADI: Mapping[str, Callable[..., Any]] = {
+    **OPERATORS,
+    **{name: getattr(casadi, name) for name in ELEMENTARY},
+    "sum": _fold(operator.add),
+    "max": _fold(casadi.fmax),
+    "min": _fold(casadi.fmin),
+    "abs": casadi.fabs,
+    "if": casadi.if_else,
     "!=": operator.ne,
     "between": _between,
-    **{name: getattr(casadi, name) for name in _SAME_NAME.split()},
+    "external": lambda call, *arguments: call.in_casadi(arguments),
 }
 
 

@@ -1,6 +1,7 @@
 """Reads a whole model into one table of terms."""
 
 import math
+from collections.abc import Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,6 @@ from pyomo_share.decompose.tape import NUMBER, VARIABLE, Tape, replay
 from pyomo_share.decompose.walk import Recorder, constant_value
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.modeling.marks import shared_indices
-from pyomo_share.modeling.subsystem import declarations
 
 LOCAL, SHARED, COST = range(3)
 
@@ -71,10 +71,9 @@ class Terms:
         return float(replay(self.tapes[self.shape[term]], (), map(casadi.DM, numbers)))
 
 
-def read_terms(model: Any) -> Terms:
-    """Walk the active rows and objectives of a model."""
-    switches = {id(v) for d in declarations(model) if d.until for v in d.built.running.values()}
-    recorder = Recorder(switches)
+def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: bool = True) -> Terms:
+    """Walk the active rows and objectives. Fixed Vars are read as numbers, unless their id is in `symbolic`."""
+    recorder = Recorder(symbolic, allow_external)
     sources = Sources(), Sources(), Sources()
     kinds: list[int] = []
     origins: list[int] = []
@@ -110,14 +109,15 @@ def read_terms(model: Any) -> Terms:
     except ShareError as error:
         raise ShareError(f"In {component.name}, {error}") from None
 
-    if unset := [v for v in recorder.fixed.values() if v.value is None]:
-        raise ShareError(f"These Vars are fixed but have no value: {listing(unset)}. Use var.fix(value).")
     variables, slots = _number_variables(model, recorder.variables)
+    fixed = [*recorder.fixed.values(), *(v for v in variables if symbolic and v.fixed)]
+    if unset := [v for v in fixed if v.value is None]:
+        raise ShareError(f"These Vars are fixed but have no value: {listing(unset)}. Use var.fix(value).")
     return Terms(
         sources,
         sign,
         variables,
-        list(recorder.fixed.values()),
+        fixed,
         _cancelled_variables(recorder.cancelled, variables),
         recorder.tapes,
         *(np.array(column, np.intp) for column in (kinds, origins, recorder.term_shape)),

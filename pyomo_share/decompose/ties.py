@@ -58,4 +58,6 @@ def _describe(terms: Terms, term: int) -> str:
     if terms.kind[term] == LOCAL:
         return f"the row {name}"
     joined = listing(terms.variables[k] for k in np.unique(terms.variables_of(term)))
-    return f"a term of {'the objective' if terms.kind[term] == COST else 'the shared row'} {name} in ({joined})"
+    return (
+        f"a term of {'the objective' if terms.kind[term] == COST else 'the shared row'} {name} in ({joined})"
+    )

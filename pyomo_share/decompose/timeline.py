@@ -4,11 +4,40 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from pyomo.core import Var
 from pyomo.dae import DerivativeVar
 
 from pyomo_share.arrays import Index
 from pyomo_share.decompose.parts import STATIC, Timeline
-from pyomo_share.modeling.subsystem import Declaration, time_position
+from pyomo_share.errors import ShareError
+from pyomo_share.modeling.subsystem import Declaration, declarations, time_position
+
+
+def symbolic_variables(model: Any, for_shooting: bool) -> set[int]:
+    """The ids of fixed Vars that the backends need to see.
+
+    Those are the switches of free final times and, for shooting, initial and final conditions.
+    """
+    found = set()
+    for declaration in declarations(model):
+        if declaration.until:
+            found.update(map(id, declaration.built.running.values()))
+        if for_shooting and declaration.grid:
+            variables = list(declaration.block.component_data_objects(Var))
+            family = _Locator(declaration.time).place(variables)[1]
+            fixed = np.array([variable.fixed for variable in variables], bool)
+            found.update(id(variables[k]) for k in np.flatnonzero(fixed & np.isin(family, family[~fixed])))
+    return found
+
+
+def require_grid(name: str, variables: list[Any]) -> None:
+    """Refuse to shoot a dynamic sub-system whose time and controls were never declared."""
+    if derivatives := [v for v in variables if isinstance(v.parent_component(), DerivativeVar)]:
+        raise ShareError(
+            f"Shooting needs to know the time and the controls of {name}, which has the derivative "
+            f"{derivatives[0].name}. Declare it with ps.subsystem() and apply share.discretize, "
+            "or use backend='simultaneous'."
+        )
 
 
 def read_timeline(declaration: Declaration, variables: list[Any], rows: list[Any]) -> Timeline:
@@ -31,6 +60,7 @@ def read_timeline(declaration: Declaration, variables: list[Any], rows: list[Any
     until = [k for k, row in enumerate(rows) if row is built.until] if declaration.until else []
     switches = [number[id(s)] for s in built.running.values()] if until else []
     return Timeline(
+        np.array(time.get_discretization_info()["tau_points"][1:], float),
         np.maximum(np.searchsorted(declaration.grid, list(time)) - 1, 0),
         *locator.place(variables),
         np.array([id(variable) in controls for variable in variables], bool),

@@ -5,13 +5,14 @@ from typing import Any
 
 from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types, native_types
 from pyomo.core import value
+from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr.numvalue import NonNumericValue
 
+from pyomo_share.decompose.external_call import ExternalCall
 from pyomo_share.decompose.tape import CASADI, NAMED, NUMBER, VARIABLE, Operation, Reuse, Tape
 from pyomo_share.errors import ShareError
-
-EXTERNAL = "external"
 
 # How the loop treats a node, decided once for each class.
 _VARIABLE, _NUMBER, _PRODUCT, _SUM, _NAMED, _CONSTANT, _OTHER = range(7)
@@ -33,8 +34,9 @@ _SHORT: dict[Hashable, Operation] = {"*": Operation("*", 2), "-": Operation("-",
 class Recorder:
     """A growing list of terms: the shape of each, and their variables and numbers end to end."""
 
-    def __init__(self, switches: Set[int]) -> None:
-        self.switches = switches  # ids of fixed Vars that the solver sets, and so must stay symbolic
+    def __init__(self, symbolic: Set[int], allow_external: bool) -> None:
+        self._allow_external = allow_external
+        self.symbolic = symbolic  # ids of fixed Vars that must not be read as numbers
         self.term_shape: list[int] = []
         self.variables: list[Any] = []
         self.numbers: list[float] = []
@@ -67,7 +69,7 @@ class Recorder:
             if kind is None:
                 kind = _classify(node)
             if kind == _VARIABLE:
-                if node._fixed and id(node) not in self.switches:
+                if node._fixed and id(node) not in self.symbolic:
                     self.fixed[id(node)] = node
                     add_number(node._value)
                     emit(NUMBER)
@@ -107,7 +109,7 @@ class Recorder:
             elif isinstance(node, numeric.ExternalFunctionExpression) and node.is_fixed():
                 stack.append(constant_value(node))
             else:
-                operation, arguments = _operation(node)
+                operation, arguments = _operation(node, self._allow_external)
                 emit(operation)
                 stack += arguments
         self.term_shape.append(self._shapes.setdefault(tuple(tokens), len(self._shapes)))
@@ -122,7 +124,7 @@ class Recorder:
             seen.add(id(node))
             if not node.is_variable_type():
                 stack += node.args
-            elif not node.fixed or id(node) in self.switches:
+            elif not node.fixed or id(node) in self.symbolic:
                 return False
         return True
 
@@ -181,7 +183,7 @@ def _classify(node: Any) -> int:
     return kind
 
 
-def _operation(node: Any) -> tuple[Operation, Any]:
+def _operation(node: Any, allow_external: bool) -> tuple[Operation, Any]:
     """The operation of a less common node, and the arguments to walk."""
     if name := _PLAIN.get(node.__class__):
         return Operation(name, node.nargs()), node.args
@@ -200,8 +202,21 @@ def _operation(node: Any) -> tuple[Operation, Any]:
     if isinstance(node, relational.RangedExpression):
         return Operation("between", 3, tuple(node.strict)), node.args
     if isinstance(node, numeric.ExternalFunctionExpression):
+        return _external_call(node, allow_external)
+    raise ShareError(f"{node} ({type(node).__name__}) is not an algebraic expression. Reformulate it.")
+
+
+def _external_call(node: Any, allowed: bool) -> tuple[Operation, Any]:
+    if not allowed:
         raise ShareError(
             f"the embedded solver cannot evaluate the ExternalFunction {node.getname()}. "
             "Use a solver that can, such as block_solver='ipopt'."
         )
-    raise ShareError(f"{node} ({type(node).__name__}) is not an algebraic expression. Reformulate it.")
+    function, arguments = node._fcn, [a.value if isinstance(a, NonNumericValue) else a for a in node.args]
+    if isinstance(function, AMPLExternalFunction):
+        function = function._library, function._function
+    else:
+        arguments.pop()  # Pyomo's own number for the function, which a new call adds again
+    numbers = [argument for argument in arguments if not isinstance(argument, str)]
+    call = ExternalCall(function, tuple(a if isinstance(a, str) else None for a in arguments))
+    return Operation("external", len(numbers), (call,)), numbers

@@ -1,75 +1,92 @@
 """The loop that runs every method, and alone decides that a point is optimal."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
-from pyomo_share.arrays import largest
+from pyomo_share.arrays import Vector, largest
 from pyomo_share.errors import listing
 from pyomo_share.messages import Audit
-from pyomo_share.methods.market import Market
 from pyomo_share.methods.session import Method, Session
 from pyomo_share.methods.shortage import ShortageWatch
 from pyomo_share.watch import Outcome, Stop
 
 _OUTGROWN = 1e4  # times its unit: use this large calls for new units
-_ENDLESS = 1e14  # times its first unit: use this large has no end
+_ENDLESS = 1e13  # times its first unit: use this large has no end
 _UNITS_AGREE = 100
 _MOST_AUDITS = 6
 
+Revision = Callable[[bool], bool]
 
-def coordinate(
-    session: Session, method: Method, warm: bool, revise: Callable[[bool], bool] = lambda _: False
-) -> None:
+
+class _Pause(Enum):
+    CONVERGED = auto()
+    REVISED = auto()
+    OUTGROWN = auto()
+
+
+def coordinate(session: Session, method: Method, warm: bool, revise: Revision = lambda _: False) -> None:
     """Run a method until the session's iterate is optimal, or raise Stop.
 
     After each round `revise` hears whether the method has converged, and says whether it changed the
     problem.
     """
-    first_unit, tol = session.market.use_unit, session.settings.tol
+    tol, first_unit = session.settings.tol, session.market.use_unit
     target, audits = tol, 0
     while True:
-        market, shortage = session.market, ShortageWatch(session)
-        try:
-            for iterate in method(session, session.iterate, warm):
-                converged = session.note(iterate).worst <= target
-                if revise(converged):
-                    break
-                if converged:
-                    if (error := _audit(session)) <= tol:
-                        return
-                    session.ask([None] * len(market.subsystem_names), "audit")  # it was not the last word
-                    target, audits = min(target, session.errors.worst) / 10, audits + 1
-                    if audits == _MOST_AUDITS:
-                        raise _imprecise(error)
-                    if not _units_agree(market, session.market):
-                        target = tol
-                        break
-                elif largest(iterate.use / market.use_unit[market.row]) > _OUTGROWN:
-                    _require_bounded(session, first_unit)
-                    session.measure_again()
-                    session.iterate = iterate._replace(penalty=None)
-                    break
-                shortage.observe()
-        except Stop as stop:
-            if stop.outcome in (Outcome.FAILED, Outcome.STALLED):
-                shortage.probe()  # the deeper cause may be that there is not enough to go round
-            raise
-        warm = True
+        pause = _run(session, method, warm, target, revise)
+        warm = pause is not _Pause.OUTGROWN
+        if pause is _Pause.REVISED:
+            continue
+        _require_bounded(session, first_unit)
+        units_agree = _measure_again(session)
+        if pause is _Pause.CONVERGED:
+            if (error := _audit(session)) <= tol:
+                return
+            audits += 1
+            if audits == _MOST_AUDITS:
+                raise _imprecise(error)
+            target = max(min(target, session.errors.worst), target / 10) / 10 if units_agree else tol
+        session.count_round("new units")
+
+
+def _run(session: Session, method: Method, warm: bool, target: float, revise: Revision) -> _Pause:
+    market, shortage = session.market, ShortageWatch(session)
+    try:
+        for iterate in method(session, session.iterate, warm):
+            converged = session.note(iterate).worst <= target
+            if revise(converged):
+                return _Pause.REVISED
+            if converged:
+                return _Pause.CONVERGED
+            if largest(iterate.use / market.use_unit[market.row]) > _OUTGROWN:
+                return _Pause.OUTGROWN
+            shortage.observe()
+    except Stop as stop:
+        if stop.outcome in (Outcome.FAILED, Outcome.STALLED):
+            shortage.probe()  # the deeper cause may be that there is not enough to go round
+        raise
+    return _Pause.CONVERGED  # the method has no more to offer, so the audit decides
+
+
+def _measure_again(session: Session) -> bool:
+    """Take units from the iterate rather than from the start. Says whether they are much the same."""
+    old = session.market
+    session.measure_again()
+    ratios = np.append(session.market.use_unit / old.use_unit, session.market.price_unit / old.price_unit)
+    if largest(np.log(ratios)) < np.log(_UNITS_AGREE):
+        return True
+    session.iterate = session.iterate._replace(penalty=None, lessons=())
+    return False
 
 
 def _audit(session: Session) -> float:
-    """The KKT error of the whole model, in units taken from the answer rather than from the start."""
-    session.measure_again()
+    """The KKT error of the whole model, from each sub-system's own derivatives."""
     market, iterate = session.market, session.iterate
     local = session.team.ask([Audit(price, market.cost_unit) for price in market.post(iterate.price)])
     feasibility, complementarity, _ = market.errors(iterate)
     return float(np.max([feasibility, complementarity, *local]))
-
-
-def _units_agree(old: Market, new: Market) -> bool:
-    ratios = np.concatenate([new.use_unit / old.use_unit, new.price_unit / old.price_unit])
-    return largest(np.log(ratios)) < np.log(_UNITS_AGREE)
 
 
 def _imprecise(error: float) -> Stop:
@@ -80,7 +97,7 @@ def _imprecise(error: float) -> Stop:
     )
 
 
-def _require_bounded(session: Session, first_unit: np.ndarray) -> None:
+def _require_bounded(session: Session, first_unit: Vector) -> None:
     market = session.market
     endless = np.abs(session.iterate.use) > _ENDLESS * first_unit[market.row]
     if endless.any():

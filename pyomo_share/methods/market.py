@@ -13,6 +13,13 @@ from pyomo_share.messages import Sizes
 _LEAST_SHARE = 1e-3  # of its unit: the scale of a use or a price that vanishes
 
 
+class Answer(NamedTuple):
+    """For each link, a use and the marginal price at which it was chosen; or a change in both."""
+
+    use: Vector
+    paid: Vector
+
+
 class Iterate(NamedTuple):
     """Where a method stands. A link is one sub-system's part in one shared row."""
 
@@ -21,7 +28,7 @@ class Iterate(NamedTuple):
     paid: Vector | None = None  # for each link, the marginal price that its use answers to, if not `price`
     local_error: float = 0.0  # of the sub-systems' own KKT conditions, if they were not solved to the end
     penalty: Vector | None = None  # for each row, if the method has adapted one
-    label: str = ""  # for the history, if not the method's name
+    lessons: tuple[Answer, ...] = ()  # how answers have changed from round to round, if the method keeps that
 
 
 class Errors(NamedTuple):
@@ -94,12 +101,16 @@ class Market:
 
         A zero price borrows from the dearest row, but no more than its own users would notice.
         """
-        borrowed = np.clip(largest(price * row_size) / row_size, _LEAST_SHARE * self.price_unit, self.price_unit)
+        borrowed = np.clip(
+            largest(price * row_size) / row_size, _LEAST_SHARE * self.price_unit, self.price_unit
+        )
         return np.maximum(np.abs(price), borrowed)
 
     def admissible(self, price: Vector) -> Vector:
         """Prices without the signs that no limit accounts for."""
-        return np.clip(price, np.where(np.isinf(self.lower), 0, -np.inf), np.where(np.isinf(self.upper), 0, np.inf))
+        return np.clip(
+            price, np.where(np.isinf(self.lower), 0, -np.inf), np.where(np.isinf(self.upper), 0, np.inf)
+        )
 
     def priced_limit(self, price: Vector) -> Vector:
         """The limit that each price stands for, or zero where there is no price."""

@@ -1,14 +1,14 @@
 """The coordinator's line to the sub-systems: it counts the rounds and keeps their record."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pyomo_share.arrays import Vector
 from pyomo_share.errors import listing
-from pyomo_share.messages import Status, Survey, Team
+from pyomo_share.messages import SetHorizon, Status, Survey, Team
 from pyomo_share.methods.market import Errors, Iterate, Market
 from pyomo_share.settings import Settings
 from pyomo_share.watch import Outcome, Stop, Watch
@@ -50,12 +50,15 @@ class Round(NamedTuple):
     horizons: dict[int, int]  # the intervals of each sub-system with a free final time
 
 
+Observer: TypeAlias = Callable[[Round], None]
+
+
 class Session:
     """What a method works with."""
 
     def __init__(self, team: Team, market: Market, settings: Settings, watch: Watch) -> None:
         self.team, self.settings, self.watch = team, settings, watch
-        self.observers: list[Callable[[Round], None]] = []
+        self.observers: list[Observer] = []
         self.history: list[Round] = []
         self.horizons: dict[int, int] = {}
         self.round_limit = settings.round_limit
@@ -72,6 +75,34 @@ class Session:
 
     def ask(self, requests: Iterable[Any], step: str = "") -> list[Any]:
         """One round."""
+        self._allow_round()
+        replies = self.team.ask(list(requests))
+        self._open_step = step or self.settings.method
+        return replies
+
+    def ask_free(self, request: Any, step: str) -> dict[int, Any]:
+        """One round with the sub-systems that have a free final time."""
+        count = len(self.market.subsystem_names)
+        replies = self.ask([request if k in self.horizons else None for k in range(count)], step)
+        return {k: replies[k] for k in self.horizons}
+
+    def count_round(self, step: str) -> None:
+        """Count an exchange that was made outside `ask`."""
+        self._allow_round()
+        self._open_step = step
+
+    def set_horizons(self, horizons: Mapping[int, int], enforced: Collection[int]) -> None:
+        """Fix the final times. The news needs no reply, so it is no round of its own."""
+        self.close_round()
+        self.horizons = dict(horizons)
+        count = len(self.market.subsystem_names)
+        self.team.ask(
+            [SetHorizon(horizons[k], k in enforced) if k in horizons else None for k in range(count)]
+        )
+        if self.settings.max_rounds is None:  # the default is meant for one set of final times
+            self.round_limit = self.rounds + self.settings.round_limit
+
+    def _allow_round(self) -> None:
         self.close_round()
         self.watch.check()
         if self.rounds >= self.round_limit:
@@ -80,9 +111,6 @@ class Session:
                 f"The limit of {self.round_limit} rounds was reached with a relative error of "
                 f"{self.errors.worst:.1e}. Raise max_rounds, loosen tol, or try another method.",
             )
-        replies = self.team.ask(list(requests))
-        self._open_step = step or self.settings.method
-        return replies
 
     def use_of(self, replies: Sequence[Any]) -> Vector:
         """The use in the replies, by link. It ends the run if a sub-system could not answer."""
@@ -95,18 +123,19 @@ class Session:
     def note(self, iterate: Iterate) -> Errors:
         """Take the latest round's result."""
         self.iterate, self.errors = iterate, self.market.errors(iterate)
-        self._open_step = iterate.label or self._open_step or self.settings.method
+        self._open_step = self._open_step or self.settings.method
         self.close_round()
         return self.errors
 
-    def close_round(self) -> None:
+    def close_round(self, notify: bool = True) -> None:
+        """Put the latest round on record, if it is not yet."""
         if self._open_step is not None:
             step, self._open_step = self._open_step, None
             record = Round(
-                self.rounds + 1, step, self.watch.elapsed, self.errors, self.iterate.price, dict(self.horizons)
+                self.rounds + 1, step, self.watch.elapsed, self.errors, self.iterate.price, self.horizons
             )
             self.history.append(record)
-            for observer in self.observers:
+            for observer in self.observers if notify else ():
                 observer(record)
 
     def measure_again(self) -> None:

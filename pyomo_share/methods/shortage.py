@@ -28,6 +28,8 @@ class ShortageWatch:
 
     def observe(self) -> None:
         session = self._session
+        if session.history[-1].step == "interior_point":  # it hands over when it is stuck
+            return
         feasibility = session.errors.feasibility
         self._was_feasible |= feasibility <= session.settings.tol and not session.iterate.local_error > 1e-2
         self._waited += 1

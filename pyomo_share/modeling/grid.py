@@ -13,6 +13,11 @@ _DECIMALS = 6  # pyomo.dae rounds every time point to this
 _SHORTEST_ELEMENT = 1e-3  # below it, that rounding moves collocation points noticeably
 
 
+def quadrature_weights(nodes: Any) -> Any:
+    """The weights that integrate polynomials over [0, 1] from their values at the nodes."""
+    return np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, len(nodes) + 1))
+
+
 @dataclass(frozen=True)
 class Grid:
     """Control intervals of length `dt` from `origin`, each of `elements` elements with `ncp` points."""
@@ -46,9 +51,7 @@ class Grid:
     @cached_property
     def weights(self) -> list[float]:
         """The Radau quadrature weight of each point of an interval. They add up to `dt`."""
-        moments = 1 / np.arange(1, self.ncp + 1)
-        unit = np.linalg.solve(np.vander(self._nodes, increasing=True).T, moments)
-        return (np.tile(unit, self.elements) * self.dt / self.elements).tolist()
+        return (np.tile(quadrature_weights(self._nodes), self.elements) * self.dt / self.elements).tolist()
 
     def time_of(self, interval: int, offset: float = 0.0) -> float:
         return round(self.origin + interval * self.dt + offset, _DECIMALS)

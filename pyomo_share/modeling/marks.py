@@ -33,9 +33,13 @@ def share(*constraints: Any) -> None:
             setattr(container, _SOME, {*getattr(container, _SOME, ()), row.index()})
 
 
+def is_shared_whole(container: Any) -> bool:
+    return getattr(container, _ALL, False)
+
+
 def shared_indices(container: Any) -> Set[Any]:
     """The indices of the members of a Constraint that are marked as shared."""
-    if getattr(container, _ALL, False):
+    if is_shared_whole(container):
         return set(container.keys())
     return getattr(container, _SOME, frozenset())
 

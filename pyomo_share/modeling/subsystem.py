@@ -33,8 +33,8 @@ class Declaration:
     @property
     def needs_grid(self) -> bool:
         """Whether some of the declaration is not yet part of the model."""
-        declared = self.controls or self.running_cost or self.final_cost or self.until
-        return bool(declared) and not self.grid
+        unheld = self.controls and "scheme" not in self.time.get_discretization_info()
+        return bool(unheld or self.running_cost or self.final_cost or self.until) and not self.grid
 
     def control_trajectories(self) -> list[dict[float, Any]]:
         """Each scalar control, by time."""
@@ -110,6 +110,13 @@ def lineage(block: Any) -> Iterator[Any]:
     while block is not None:
         yield block
         block = block.parent_block()
+
+
+def clock_of(component: Any) -> Any:
+    """The ContinuousSet that indexes a component, if there is exactly one."""
+    sets = component.index_set().subsets() if component.is_indexed() else ()
+    clocks = [subset for subset in sets if isinstance(subset, ContinuousSet)]
+    return clocks[0] if len(clocks) == 1 and time_position(component, clocks[0]) is not None else None
 
 
 def time_position(component: Any, time: Any) -> int | None:

@@ -1,0 +1,79 @@
+"""The embedded IPOPT as the solver of sub-systems."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+
+from pyomo_share.backends.ipopt import Ipopt, Program
+from pyomo_share.backends.local import Goal, Member, SharedRows, WholeResult
+from pyomo_share.backends.nlp import Nlp
+from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.backends.units import Units
+from pyomo_share.backends.whole import solve_whole
+from pyomo_share.messages import Status
+from pyomo_share.watch import Watch
+
+
+class Embedded(NamedTuple):
+    """A LocalSolver that keeps one IPOPT for each structure."""
+
+    accuracy: float
+
+    def solve(
+        self, problem: Problem, units: Units, goal: Goal, start: Point, warm: bool, watch: Watch
+    ) -> tuple[Status, Point]:
+        nlp, size, unit = problem.nlp, units.variable, goal.unit(units)
+        if (key := (self, warm)) not in nlp.workspaces:
+            nlp.workspaces[key] = Ipopt(_program(nlp), self.accuracy, warm=warm)
+        price, penalty, target = goal.quote
+        centre = start.x if goal.centre is None else goal.centre
+        parameters = [problem.parameters, size, 1 / units.row, price / unit, penalty / unit, target]
+        parameters += [centre / size, np.array([goal.with_cost / unit, goal.stiffness])]
+        status, x, row_multipliers, bound_multipliers, _ = nlp.workspaces[key].solve(
+            (start.x / size, start.row_multipliers * units.row / unit, start.bound_multipliers * size / unit),
+            np.concatenate(parameters),
+            (problem.lower / size, problem.upper / size),
+            (problem.row_lower / units.row, problem.row_upper / units.row),
+            watch,
+        )
+        x = np.clip(x * size, problem.lower, problem.upper)
+        return status, Point(x, row_multipliers * unit / units.row, bound_multipliers * unit / size)
+
+    def solve_whole(
+        self, members: Sequence[Member], shared: SharedRows, max_iter: int, watch: Watch
+    ) -> WholeResult:
+        return solve_whole(members, shared, self.accuracy, max_iter, watch)
+
+
+def _program(nlp: Nlp) -> Program:
+    """The scaled problem. Units, prices and penalties are all parameters."""
+    n, m, k = nlp.size, nlp.row_count, nlp.use_count
+    sizes = [nlp.outputs.function.numel_in(1), n, m, k, k, k, n, 1, 1]
+    scaled, parameters = casadi.MX.sym("x", n), casadi.MX.sym("p", sum(sizes))
+    p, size, row_factor, price, penalty, target, centre, cost_factor, stiffness = casadi.vertsplit(
+        parameters, np.cumsum([0, *sizes]).tolist()
+    )
+    x, stretch = size * scaled, casadi.diag(size)
+    rows, use, cost = casadi.vertsplit(nlp.outputs.function(x, p), [0, m, m + k, m + k + 1])
+    objective = cost_factor * cost + casadi.dot(price + penalty * (use - target) / 2, use - target)
+    marginal = casadi.vertcat(price + penalty * (use - target), cost_factor)
+    tail = nlp.tail_jacobian(x, p) @ stretch
+
+    weight, multipliers = casadi.MX.sym("weight"), casadi.MX.sym("multipliers", m)
+    curvature = nlp.hessian(x, p, casadi.vertcat(multipliers * row_factor, weight * marginal))
+    added = tail.T @ casadi.diag(casadi.vertcat(penalty, casadi.MX(1, 1))) @ tail + stiffness * casadi.MX.eye(
+        n
+    )
+    return Program(
+        scaled,
+        parameters,
+        objective + stiffness * casadi.sumsqr(scaled - centre) / 2,
+        rows * row_factor,
+        tail.T @ marginal + stiffness * (scaled - centre),
+        casadi.diag(row_factor) @ nlp.row_jacobian(x, p) @ stretch,
+        weight,
+        multipliers,
+        stretch @ curvature @ stretch + weight * casadi.triu(added),
+    )

@@ -1,0 +1,107 @@
+"""Chooses the integrator and its steps by an error check."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_share.arrays import Vector, largest, largest_by
+from pyomo_share.backends.nlp import Nlp
+from pyomo_share.backends.problem import Problem, pose
+from pyomo_share.backends.shooting.dynamics import Dynamics
+from pyomo_share.backends.shooting.integrate import Scheme, compile_shooting
+from pyomo_share.backends.simultaneous import Simultaneous
+from pyomo_share.decompose.parts import STATIC, Part, Unsuitable
+
+_MOST_RK4_STEPS = 16  # a model that needs more is stiff
+_MOST_STEPS = 128
+_ROUGH = 1e-2  # the error allowed with all controls on a bound, which need only show that RK4 is stable
+
+
+class Shooting(NamedTuple):
+    """A Backend. Sub-systems without time are compiled as they stand."""
+
+    store: dict[Any, Any]
+    tol: float
+    integrator: str
+    steps: int | None
+    multiple: bool
+
+    def compile(self, part: Part) -> Nlp:
+        if part.structure.timeline is None:
+            return Simultaneous(self.store).compile(part)
+        try:
+            schemes = self._schemes(part)
+        except Unsuitable as refusal:
+            refusal.name = part.name
+            raise
+        if self.steps:
+            return self._nlp(part, schemes[0])
+        start = pose(part, self._nlp(part, schemes[0]))
+        trials = [(start.start, self.tol)]
+        is_control = part.structure.timeline.is_control[start.nlp.variables]
+        for bound in start.lower, start.upper:
+            trials.append((np.where(is_control & np.isfinite(bound), bound, start.start), _ROUGH))
+        # A trial that no scheme can follow says nothing: the model itself breaks down there.
+        for count in range(len(trials), 0, -1):
+            for scheme in schemes:
+                if all(self._error(part, scheme, x, start.parameters) <= tol for x, tol in trials[:count]):
+                    return self._nlp(part, scheme)
+        return start.nlp
+
+    def verify(self, problem: Problem, x: Vector) -> tuple[float, Nlp]:
+        part = problem.part
+        if part.structure.timeline is None or self.steps:
+            return 0.0, problem.nlp
+        schemes = self._schemes(part)
+        current = schemes.index(problem.nlp.workspaces["scheme"])
+        if (error := self._error(part, schemes[current], x, problem.parameters)) > self.tol:
+            for scheme in schemes[current + 1 :]:
+                if self._error(part, scheme, x, problem.parameters) <= self.tol / 4:
+                    return error, self._nlp(part, scheme)
+        return error, problem.nlp
+
+    def _schemes(self, part: Part) -> list[Scheme]:
+        """The schemes that the settings allow, cheapest first."""
+        dynamics = self._dynamics(part)
+        if dynamics.implicit and self.integrator == "rk4":
+            raise Unsuitable(
+                "RK4 cannot integrate {name}, whose rows give {variables} only implicitly. Use integrator='auto'.",
+                dynamics.members(dynamics.implicit, 1).tolist(),
+            )
+        size = len(dynamics.timeline.nodes)
+        steady = all(dynamics.is_steady(part, range(k, k + size)) for k in range(1, len(part.times), size))
+        counts = [self.steps] if self.steps else [2**k for k in range(_MOST_STEPS.bit_length())]
+        explicit = [] if dynamics.implicit or self.integrator == "implicit" else counts
+        if self.integrator == "auto" and not self.steps:
+            explicit = [steps for steps in explicit if steps <= _MOST_RK4_STEPS]
+        implicit = [] if self.integrator == "rk4" or (self.steps and explicit) else counts
+        return [
+            Scheme(bool(kind), n, steady, self.multiple)
+            for kind, ns in enumerate([explicit, implicit])
+            for n in ns
+        ]
+
+    def _error(self, part: Part, scheme: Scheme, x: Vector, parameters: Vector) -> float:
+        """The change from halving the step, relative to the size of each trajectory."""
+        timeline = self._dynamics(part).timeline
+        finer = scheme._replace(steps=2 * scheme.steps)
+        coarse, fine = (self._nlp(part, s).values(x, parameters)[0] for s in (scheme, finer))
+        if not (np.isfinite(coarse).all() and np.isfinite(fine).all()):
+            return np.inf
+        # Derivatives follow from the rest, and near a steady state are too small to judge.
+        judged = (timeline.state_of < 0) & (timeline.variable_point != STATIC)
+        size = largest_by(timeline.variable_family, fine, len(fine))[timeline.variable_family]
+        size = np.maximum(size, np.finfo(float).eps ** 0.5 * largest(fine[judged]))
+        return largest(((coarse - fine) / np.where(size > 0, size, 1.0))[judged])
+
+    def _dynamics(self, part: Part) -> Dynamics:
+        assert part.structure.timeline is not None
+        if (key := (part.structure.key, "dynamics")) not in self.store:
+            self.store[key] = Dynamics(part.structure, part.structure.timeline)
+        return self.store[key]
+
+    def _nlp(self, part: Part, scheme: Scheme) -> Nlp:
+        if (key := (part.structure.key, scheme)) not in self.store:
+            self.store[key] = compile_shooting(self._dynamics(part), scheme)
+            self.store[key].workspaces["scheme"] = scheme
+        return self.store[key]

@@ -1,0 +1,76 @@
+"""ALADIN for inequality sharing: local solves, then one quadratic program for prices and plans."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pyomo_share.arrays import Vector
+from pyomo_share.messages import LocalModel, Propose
+from pyomo_share.methods.coupled_qp import Step, solve_coupled_qp
+from pyomo_share.methods.market import Iterate, Market
+from pyomo_share.methods.session import Session
+from pyomo_share.watch import Outcome, Stop
+
+# The stiffness is the penalty, relative to each sub-system's own scales. It acts as a trust region.
+_COLD_STIFFNESS, _WARM_STIFFNESS = 1e-2, 1e-3
+_LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
+_RELAX, _STIFFEN = 0.2, 10.0
+_DAMPING = 1e-2  # the least curvature in the QP, as a share of the stiffness
+_CEILING = 30  # times the price unit, or times itself once reached: what the QP charges for a slack
+_ACCEPTABLE, _GOOD = 1e-4, 0.5  # shares of the predicted gain
+
+
+def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
+    market = session.market
+    stiffness = session.settings.penalty * (_WARM_STIFFNESS if warm else _COLD_STIFFNESS)
+    ceiling = _CEILING * np.maximum(market.price_unit, np.abs(start.price))
+    requests = [Propose(price, stiffness, None, False) for price in market.post(start.price)]
+    price, least_error = start.price, math.inf
+    base: Sequence[LocalModel] = ()
+    step: Step | None = None
+    while True:
+        models = session.ask(requests, "aladin")
+        iterate = Iterate(price, session.use_of(models), local_error=max(m.stationarity for m in models))
+        yield iterate
+
+        # A point is accepted only if it lowers the merit or halves the best error, so no cycle can form.
+        accept, error = True, market.errors(iterate).worst
+        if step is not None:
+            share = _share_of_predicted_gain(market, base, models, step)
+            accept = share > _ACCEPTABLE or error < least_error / 2
+            stiffness = max(
+                stiffness * (_RELAX if share > _GOOD else 1 if accept else _STIFFEN), _LEAST_STIFFNESS
+            )
+        if stiffness > _MOST_STIFFNESS:
+            raise Stop(
+                Outcome.STALLED,
+                f"ALADIN finds no better point; the least error was {least_error:.1e}. "
+                "Try method='admm', or better starting values.",
+                unexplained=True,
+            )
+        base, least_error = models if accept else base, min(least_error, error)
+
+        step = solve_coupled_qp(market, base, _DAMPING * stiffness, ceiling)
+        price = step.price
+        ceiling = np.where(np.abs(price) > 0.9 * ceiling, _CEILING * ceiling, ceiling)
+        requests = [
+            Propose(p, stiffness, move, accept)
+            for p, move in zip(market.post(price), step.moves, strict=True)
+        ]
+
+
+def _share_of_predicted_gain(
+    market: Market, base: Sequence[LocalModel], trial: Sequence[LocalModel], step: Step
+) -> float:
+    """In the merit function: cost, plus violation at twice its price."""
+
+    def merit(cost: float, violation: Vector) -> float:
+        return cost + 2 * float(np.abs(step.price) @ np.abs(violation))
+
+    before, after = (
+        merit(sum(m.cost for m in models), market.violation(np.concatenate([m.use for m in models])))
+        for models in (base, trial)
+    )
+    predicted = merit(sum(m.cost for m in base) + step.cost_change, step.violation)
+    return (before - after) / max(before - predicted, np.finfo(float).tiny ** 0.5)

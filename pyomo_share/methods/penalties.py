@@ -1,0 +1,75 @@
+"""ADMM's penalty for each row, adapted by the paper's Eq. 19."""
+
+from collections import deque
+
+import numpy as np
+
+from pyomo_share.arrays import Mask, Vector
+from pyomo_share.methods.market import Iterate
+from pyomo_share.methods.session import Session
+
+_FIRST = 0.1  # in price units per use unit
+_RANGE = 1e8
+_IMBALANCE = 2.0  # delta
+_STEP = 2.0  # tau
+_SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
+_WINDOW = 4  # rounds over which the residuals are added up
+_VETO = 30  # no penalty moves so as to favour an error that is this much smaller than the other
+_IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
+_IDLE_STEP = 4.0
+
+
+class Penalties:
+    """`full` is each row's penalty while it has a price, and `current` the one to send."""
+
+    def __init__(self, session: Session, start: Iterate) -> None:
+        self._session, market = session, session.market
+        self._market, self._natural = market, market.price_unit / market.use_unit
+        first = _FIRST * session.settings.penalty * self._natural
+        self.full = first if start.penalty is None else np.where(start.penalty > 0, start.penalty, first)
+        self._share = np.where((start.price == 0) & (start.penalty is not None), _IDLE_SHARE, 1.0)
+        self._past: deque[Iterate] = deque(maxlen=_WINDOW)
+        self._last_move = np.zeros(market.row_count)
+        self._stride = np.full(market.row_count, np.log(_STEP))
+
+    @property
+    def current(self) -> Vector:
+        return self.full * self._share
+
+    def adapt(self, now: Iterate) -> None:
+        priced = now.price != 0
+        move = self._imbalance(self._past[0], now, priced) if self._past else np.zeros(len(priced))
+        self._past.append(now)
+        feasibility, complementarity, stationarity = self._session.errors
+        unsettled = max(feasibility, complementarity)
+        if stationarity > _VETO * unsettled:
+            move = np.minimum(move, -(stationarity > _VETO**2 * unsettled) * 1.0)
+        elif unsettled > _VETO * stationarity:
+            move = np.maximum(move, 0.0)
+
+        self._stride[move * self._last_move < 0] *= _SETTLING
+        self._last_move = np.where(move != 0, move, self._last_move)
+        self.full = np.clip(
+            self.full * np.exp(self._stride * move), self._natural / _RANGE, self._natural * _RANGE
+        )
+        # Without a price, a row only needs enough penalty to keep its users from jumping about.
+        self._share = np.clip(self._share * np.where(priced, _IDLE_STEP, 1 / _IDLE_STEP), _IDLE_SHARE, 1.0)
+
+    def _imbalance(self, then: Iterate, now: Iterate, priced: Mask) -> Vector:
+        """+1 where the primal residual outweighs the dual one, and -1 the other way round."""
+        market = self._market
+        size = market.row_size(now.use)
+
+        def pooled(residual: Vector) -> Vector:
+            # A row that hardly moves follows the others, and none follows noise.
+            own = residual / size * priced
+            return (
+                own
+                + np.linalg.norm(own) / np.sqrt(max(priced.sum(), 1)) / 2
+                + self._session.settings.tol / 10
+            )
+
+        # Both in units of use. Measured against the price, the dual one would hide a flat optimum.
+        primal = pooled(np.abs(now.price - then.price) / self.current)
+        dual = pooled(np.sqrt(market.total((now.use - then.use) ** 2) / market.users))
+        return 1.0 * (primal > _IMBALANCE * dual) - (dual > _IMBALANCE * primal)

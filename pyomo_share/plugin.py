@@ -1,0 +1,176 @@
+"""`SolverFactory('dual_share')`."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.core import maximize, minimize
+from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from threadpoolctl import threadpool_limits
+
+from pyomo_share._version import VERSION
+from pyomo_share.backends.external import find_solver
+from pyomo_share.decompose.decomposition import Decomposition, collector_paused, decompose
+from pyomo_share.decompose.pitfalls import warn_of_pitfalls
+from pyomo_share.errors import ShareError
+from pyomo_share.methods.session import Observer, Round
+from pyomo_share.results.ending import Ending
+from pyomo_share.results.load import attach_solution, dual_suffix, load
+from pyomo_share.results.log import open_log
+from pyomo_share.results.message import closing_message
+from pyomo_share.results.report import ShareResult
+from pyomo_share.settings import Settings, read_settings
+from pyomo_share.solving.memory import Memory
+from pyomo_share.solving.run import Run, workers
+from pyomo_share.watch import Outcome, Watch, interruption
+
+# The pyomo command passes these to every solver. They concern files and timers that we do not have.
+_NOT_FOR_US = ("solver_io", "report_timing", "file_determinism")
+_STATUS = {
+    Outcome.OPTIMAL: SolverStatus.ok,
+    Outcome.FAILED: SolverStatus.error,
+    Outcome.INTERRUPTED: SolverStatus.aborted,
+}
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is given after each round. The errors are relative, as `tol` is."""
+
+    round: int
+    step: str
+    seconds: float
+    feasibility: float
+    complementarity: float
+    stationarity: float
+    prices: dict[str, float]
+
+
+@SolverFactory.register("dual_share", doc="Coordinates sub-systems that share resources (pyomo_share)")
+class DualShare:
+    """The solver. Settings given here or in `options` are defaults for every solve."""
+
+    name = "dual_share"
+
+    def __init__(self, options: Mapping[str, Any] | str | None = None, **settings: Any) -> None:
+        self.options = Bunch()
+        self.set_options(options)
+        self.set_options(settings)
+        self._memory = Memory()
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, VERSION.split(".")))
+
+    def set_options(self, options: Mapping[str, Any] | str | None) -> None:
+        """Add to `options`, from a mapping or from text such as "method=aladin tol=1e-6"."""
+        for name, value in _as_mapping(options).items():
+            self.options[name] = value
+
+    def __enter__(self) -> "DualShare":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        options: Mapping[str, Any] | str | None = None,
+        options_string: str = "",
+        **keywords: Any,
+    ) -> SolverResults:
+        """Solve a model. Keywords outrank `options`, which outrank the solver's own; none outlive the call."""
+        given = (
+            _as_mapping(self.options)
+            | _as_mapping(options)
+            | _as_mapping(options_string)
+            | _as_mapping(keywords)
+        )
+        settings = read_settings(given)
+        if settings.block_solver is not None:
+            find_solver(settings.block_solver)
+        watch = Watch(settings.timelimit)
+        with watch.catching_ctrl_c(), open_log(settings) as log:
+            # Our matrices are small, and idle BLAS threads would spin on the cores that the workers need.
+            with workers(settings, watch) as remote, threadpool_limits(1):
+                cut = decompose(
+                    model,
+                    must_split=settings.method != "monolithic",
+                    for_shooting=settings.backend == "shooting",
+                    allow_external=settings.block_solver is not None,
+                )
+                warn_of_pitfalls(model)
+                run, reading = Run(cut, settings, self._memory, watch), watch.lap()
+                log.opening(cut)
+                ending = run.finish(
+                    remote, [log.round, *_callbacks(settings, cut)], dual_suffix(model) is not None
+                )
+            results = self._deliver(model, ending, cut, settings)
+            results.share.timings = {"read": reading, **ending.timings, "load": watch.lap()}
+            results.solver.time = results.solver.wallclock_time = watch.elapsed
+            log.write(f"{ending.outcome.value}: {results.share.message}")
+            log.write(
+                f"objective {ending.objective:.8g} after {results.share.rounds} rounds, {watch.elapsed:.2f} s"
+            )
+            if ending.check:
+                log.write(str(ending.check))
+        return results
+
+    def _deliver(self, model: Any, ending: Ending, cut: Decomposition, settings: Settings) -> SolverResults:
+        results, message = SolverResults(), closing_message(ending, cut, settings.method)
+        results.solver.name = self.name
+        results.solver.status = _STATUS.get(ending.outcome, SolverStatus.warning)
+        results.solver.termination_condition = TerminationCondition(ending.outcome.value)
+        results.solver.message = results.solver.termination_message = message
+        results.problem.name, results.problem.sense = model.name, minimize if cut.sign > 0 else maximize
+        results.problem.number_of_variables = sum(map(len, cut.variables))
+        results.problem.number_of_constraints = sum(map(len, cut.rows)) + len(cut.shared_rows)
+        # Set past SolverResults, which would try to write it into its YAML.
+        vars(results)["share"] = ShareResult(ending, cut, message, settings.method, settings.tol)
+        if ending.outcome is Outcome.OPTIMAL:
+            setattr(results.problem, "upper_bound" if cut.sign > 0 else "lower_bound", ending.objective)
+            with collector_paused():
+                if settings.load_solutions:
+                    load(model, ending, cut)
+                    self._memory.was_loaded = True
+                else:
+                    attach_solution(results, model, ending, cut, settings.symbolic_solver_labels)
+        return results
+
+
+def _as_mapping(options: Any) -> dict[str, Any]:
+    if isinstance(options, str):
+        pairs = [word.partition("=") for word in shlex.split(options)]
+        if malformed := [name for name, equals, _ in pairs if not equals]:
+            raise ShareError(f"The option {malformed[0]!r} has no value. Write options as name=value.")
+        options = {name: value for name, _, value in pairs}
+    if options is not None and not hasattr(options, "items"):
+        raise ShareError(f"options must be a dict of settings, not {options!r}.")
+    items = options.items() if options is not None else ()
+    # The pyomo command sends timelimit=None beside a timelimit in its options.
+    return {k: v for k, v in items if k not in _NOT_FOR_US and not (k == "timelimit" and v is None)}
+
+
+def _callbacks(settings: Settings, cut: Decomposition) -> list[Observer]:
+    if settings.callback is None:
+        return []
+    names = [row.name for row in cut.shared_rows]
+
+    def notify(record: Round) -> None:
+        prices = dict(zip(names, record.price.tolist(), strict=True))
+        if settings.callback(Progress(record.number, record.step, record.seconds, *record.errors, prices)):
+            raise interruption("the callback")
+
+    return [notify]

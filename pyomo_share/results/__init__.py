@@ -1,0 +1,1 @@
+"""What a user reads: the log, the report and the plots."""

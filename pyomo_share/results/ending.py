@@ -1,0 +1,51 @@
+"""How a solve ended, in plain data."""
+
+import math
+from dataclasses import dataclass, field
+
+from pyomo_share.arrays import Index
+from pyomo_share.messages import Plan
+from pyomo_share.methods.market import Iterate, Market
+from pyomo_share.methods.search import SearchReport
+from pyomo_share.methods.session import Round
+from pyomo_share.watch import Outcome, Stop
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check=True` found. Gaps are relative, and NaN if the monolithic solve failed."""
+
+    monolithic_status: str
+    monolithic_objective: float
+    objective_gap: float
+    price_gap: float
+    """Prices need not be unique, so this can be large for two right answers."""
+    response_gap: float
+    """How far the sub-systems move from the allocation when they see the prices alone."""
+    prices_support_allocation: bool
+
+    def __str__(self) -> str:
+        verdict = "support" if self.prices_support_allocation else "do not support"
+        return (
+            f"check: the monolithic solve is {self.monolithic_status}, with gaps of {self.objective_gap:.1e} in "
+            f"the objective and {self.price_gap:.1e} in prices; the prices alone {verdict} the allocation"
+        )
+
+
+@dataclass
+class Ending:
+    market: Market
+    stop: Stop | None = None  # None for an optimal end
+    iterate: Iterate | None = None
+    plans: list[Plan] = field(default_factory=list)  # empty if the sub-systems could not be reached
+    suspects: list[Index] = field(default_factory=list)
+    objective: float = math.nan
+    horizons: dict[int, int] = field(default_factory=dict)
+    history: list[Round] = field(default_factory=list)
+    search: SearchReport | None = None
+    check: Check | None = None
+    timings: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.stop.outcome if self.stop else Outcome.OPTIMAL

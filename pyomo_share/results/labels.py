@@ -1,0 +1,68 @@
+"""The model's own names and times for what the solver knows by number."""
+
+import math
+from typing import Any, NamedTuple
+
+from pyomo_share.modeling.grid import quadrature_weights
+from pyomo_share.modeling.resource import SharedResource
+from pyomo_share.modeling.subsystem import clock_of, time_position
+
+
+class Label(NamedTuple):
+    """A member of a trajectory. Without a time, `series` is the member's own name and `time` is NaN."""
+
+    series: str
+    time: float
+
+
+class Labeller:
+    """Finds the time in a member's index, or in that of a block above it."""
+
+    def __init__(self) -> None:
+        self._containers: dict[int, tuple[Label, int | None]] = {}
+
+    def __call__(self, member: Any) -> Label:
+        container = member.parent_component()
+        if id(container) not in self._containers:
+            self._containers[id(container)] = self._describe(container)
+        (series, time), position = self._containers[id(container)]
+        if not container.is_indexed():
+            return Label(series, time)
+        index = list(member.index()) if isinstance(member.index(), tuple) else [member.index()]
+        if position is not None and math.isnan(time):
+            time, index[position] = index[position], ":"
+        return Label(series if index == [":"] else f"{series}[{','.join(map(str, index))}]", time)
+
+    def _describe(self, container: Any) -> tuple[Label, int | None]:
+        block, name = container.parent_block(), container.local_name
+        above = Label("", math.nan) if block.parent_block() is None else self(block)
+        clock = clock_of(container)
+        position = None if clock is None else time_position(container, clock)
+        return Label(f"{above.series}.{name}".removeprefix("."), above.time), position
+
+
+def resource_of(row: Any, label: Labeller) -> tuple[str, float, float]:
+    """The resource that a shared row belongs to, its time, and the length of time that it stands for."""
+    block = row.parent_block()
+    if isinstance(block, SharedResource) and row.index() in block._durations:
+        return block.name, row.index(), block._durations[row.index()]
+    series, time = label(row)
+    clock = clock_of(row.parent_component())
+    if math.isnan(time):
+        return row.parent_component().name, time, math.nan
+    return series, time, math.nan if clock is None else _weight(clock, time)
+
+
+def _weight(clock: Any, time: float) -> float:
+    """The quadrature weight of a time point under the user's own discretisation."""
+    info, position = clock.get_discretization_info(), clock.ord(time) - 1
+    scheme = info.get("scheme")
+    if scheme == "LAGRANGE-RADAU" and position:
+        element, node = divmod(position - 1, info["ncp"])
+        left, right = clock.get_finite_elements()[element : element + 2]
+        return (right - left) * quadrature_weights(info["tau_points"][1:])[node]
+    if scheme == "BACKWARD Difference" and position:
+        return time - clock.prev(time)
+    if scheme == "FORWARD Difference" and time != clock.last():
+        return clock.next(time) - time
+    return math.nan

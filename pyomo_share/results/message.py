@@ -1,0 +1,37 @@
+"""The sentence that says how a solve ended."""
+
+from pyomo_share.decompose.decomposition import Decomposition
+from pyomo_share.errors import listing
+from pyomo_share.results.ending import Ending
+
+
+def closing_message(ending: Ending, cut: Decomposition, method: str) -> str:
+    sentences = [ending.stop.message if ending.stop else "All rows hold and the KKT conditions are met."]
+    if suspects := _suspects(ending, cut):
+        sentences.append(f"Look at: {listing(suspects)}.")
+    steps = [record.step for record in ending.history]
+    if method == "interior_point" and "aladin" in steps:
+        sentences.append(
+            f"The interior-point method made no progress, and handed over to ALADIN in round {steps.index('aladin') + 1}."
+        )
+    if ending.search:
+        count, exhaustive = ending.search
+        sentences.append(
+            f"The search solved {count} combinations of final times, and its bound excludes all others."
+            if exhaustive
+            else f"The search solved {count} combinations of final times, but could not exclude all others, so "
+            "the final times are heuristic. Raise max_combinations if that was its budget."
+        )
+    elif ending.horizons and not ending.stop:
+        sentences.append("The final times themselves are heuristic: final_times='search' looks for the best.")
+    return " ".join(sentences)
+
+
+def _suspects(ending: Ending, cut: Decomposition) -> list[str]:
+    names = []
+    for part, rows, suspects in zip(cut.parts, cut.rows, ending.suspects, strict=False):
+        outputs = [*rows, *(cut.shared_rows[k] for k in part.shared_rows)] if len(suspects) else []
+        names += [
+            outputs[k].name if k < len(outputs) else f"the objective's terms in {part.name}" for k in suspects
+        ]
+    return list(dict.fromkeys(names))

@@ -1,0 +1,40 @@
+"""The monolithic solve, dressed as a method so that it meets the same stopping test."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_share.backends.host import Host
+from pyomo_share.backends.local import SharedRows
+from pyomo_share.messages import Status
+from pyomo_share.methods.market import Iterate
+from pyomo_share.methods.session import Session
+from pyomo_share.settings import ROUND_LIMITS
+from pyomo_share.watch import Outcome, Stop
+
+_ENDINGS = {
+    Status.INFEASIBLE: (Outcome.INFEASIBLE, "The model is infeasible. Relax its rows or bounds."),
+    Status.UNBOUNDED: (Outcome.UNBOUNDED, "The model is unbounded. Bound its variables."),
+    Status.NOT_A_NUMBER: (Outcome.FAILED, "The model gave NaN. Start its variables where it is defined."),
+    Status.FAILED: (
+        Outcome.FAILED,
+        "The monolithic solve failed. Try better starting values, or method='admm'.",
+    ),
+}
+
+
+def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
+    """One solve a run. The loop starts another, in new units, if the first proves imprecise."""
+    market, host = session.market, session.team
+    assert isinstance(host, Host)
+    iterations = session.settings.max_rounds or ROUND_LIMITS["monolithic"]
+    session.count_round("monolithic")
+    result = host.solve_whole(
+        SharedRows(market.lower, market.upper, market.use_unit, market.cost_unit), iterations
+    )
+    if result.hit_iteration_limit and result.status is Status.FAILED:
+        message = f"IPOPT reached the limit of {iterations} iterations. Raise max_rounds."
+        raise Stop(Outcome.ROUND_LIMIT, message)
+    if result.status is not Status.SOLVED:
+        raise Stop(*_ENDINGS[result.status], unexplained=True)
+    yield Iterate(market.admissible(result.price), np.concatenate(host.uses()))
