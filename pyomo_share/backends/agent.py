@@ -44,6 +44,7 @@ class Agent:
     """Holds a sub-system's current plan, and answers one message at a time."""
 
     units: Units  # from the first Survey on
+    _surveyed_units: Units
 
     def __init__(self, part: Part, backend: Backend, solver: LocalSolver) -> None:
         self.part, self.nlp, self._backend, self._solver = part, backend.compile(part), backend, solver
@@ -137,6 +138,7 @@ class Agent:
         else:
             self.units = settled_units(self.problem, x, slope, request.row_size, price, self.units)
             self.warm &= bool(self.nlp.use_count)
+        self._surveyed_units = self.units
         return Sizes(slope.outputs[self.nlp.row_count : -1], self.units.use, self.units.cost)
 
     @answer.register
@@ -156,7 +158,13 @@ class Agent:
         """Make the minimiser of a goal the current plan."""
         status, point, units = self._minimise(self.problem, goal, self.warm, watch)
         if status is Status.SOLVED:
-            self.point, self.units, self.warm = point, units, True
+            # Units that grew for one wild answer would make later, ordinary ones imprecise.
+            fits = largest(point.x / self._surveyed_units.variable) < _OUTGROWN
+            self.point, self.units, self.warm = (
+                point,
+                self._surveyed_units if fits and self.warm else units,
+                True,
+            )
         elif status is Status.INFEASIBLE and self.warm:  # it has been feasible before
             return Status.FAILED
         elif status in (Status.INFEASIBLE, Status.NOT_A_NUMBER):

@@ -58,22 +58,20 @@ def _program(nlp: Nlp) -> Program:
     x, stretch = size * scaled, casadi.diag(size)
     rows, use, cost = casadi.vertsplit(nlp.outputs.function(x, p), [0, m, m + k, m + k + 1])
     objective = cost_factor * cost + casadi.dot(price + penalty * (use - target) / 2, use - target)
-    marginal = casadi.vertcat(price + penalty * (use - target), cost_factor)
-    tail = nlp.tail_jacobian(x, p) @ stretch
+    marginal = price + penalty * (use - target)
+    row_slope, use_slope, cost_slope = (jacobian(x, p) @ stretch for jacobian in nlp.jacobians)
 
     weight, multipliers = casadi.MX.sym("weight"), casadi.MX.sym("multipliers", m)
-    curvature = nlp.hessian(x, p, casadi.vertcat(multipliers * row_factor, weight * marginal))
-    added = tail.T @ casadi.diag(casadi.vertcat(penalty, casadi.MX(1, 1))) @ tail + stiffness * casadi.MX.eye(
-        n
-    )
+    weights = casadi.vertcat(multipliers * row_factor, weight * marginal, weight * cost_factor)
+    added = use_slope.T @ casadi.diag(penalty) @ use_slope + stiffness * casadi.MX.eye(n)
     return Program(
         scaled,
         parameters,
         objective + stiffness * casadi.sumsqr(scaled - centre) / 2,
         rows * row_factor,
-        tail.T @ marginal + stiffness * (scaled - centre),
-        casadi.diag(row_factor) @ nlp.row_jacobian(x, p) @ stretch,
+        cost_factor * cost_slope.T + use_slope.T @ marginal + stiffness * (scaled - centre),
+        casadi.diag(row_factor) @ row_slope,
         weight,
         multipliers,
-        stretch @ curvature @ stretch + weight * casadi.triu(added),
+        stretch @ nlp.hessian(x, p, weights) @ stretch + weight * casadi.triu(added),
     )

@@ -16,8 +16,6 @@ _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "inputs_check": False,  # it would print a warning about equalities that repeat each other
-    "calc_lam_p": False,
-    "no_nlp_grad": True,
     "iteration_callback_step": 5,
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
@@ -64,6 +62,22 @@ class Program(NamedTuple):
     multipliers: Any
     hessian: Any  # upper triangle, of `cost_weight * cost + multipliers . rows`
 
+    def statement(self) -> dict[str, Any]:
+        return {"x": self.x, "p": self.p, "f": self.cost, "g": self.rows}
+
+    def derivatives(self) -> dict[str, Any]:
+        """Options that keep CasADi from differentiating the program again."""
+        point = [self.x, self.p]
+        return {
+            "grad_f": casadi.Function("grad_f", point, [self.cost, casadi.densify(self.gradient)]),
+            "jac_g": casadi.Function("jac_g", point, [self.rows, self.jacobian]),
+            "hess_lag": casadi.Function(
+                "hess_lag", [*point, self.cost_weight, self.multipliers], [self.hessian]
+            ),
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+        }
+
 
 class Result(NamedTuple):
     status: Status
@@ -97,7 +111,6 @@ class Ipopt:
     def __init__(
         self, program: Program, accuracy: float, *, warm: bool = False, max_iter: int = 1000
     ) -> None:
-        x, p, cost, rows, gradient, jacobian, cost_weight, multipliers, hessian = program
         self._guard, self._accuracy = _Guard(), accuracy
         options = {
             **_OPTIONS,
@@ -108,11 +121,9 @@ class Ipopt:
             "ipopt.acceptable_tol": 100 * accuracy,
             **(_WARM if warm else {}),
             "iteration_callback": self._guard,
-            "grad_f": casadi.Function("grad_f", [x, p], [cost, casadi.densify(gradient)]),
-            "jac_g": casadi.Function("jac_g", [x, p], [rows, jacobian]),
-            "hess_lag": casadi.Function("hess_lag", [x, p, cost_weight, multipliers], [hessian]),
+            **program.derivatives(),
         }
-        self._solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": cost, "g": rows}, options)
+        self._solver = casadi.nlpsol("ipopt", "ipopt", program.statement(), options)
 
     def solve(
         self,

@@ -82,13 +82,9 @@ class Nlp:
         self.workspaces: dict[Any, Any] = {}  # what solvers build for this structure, for all to reuse
 
     @cached_property
-    def row_jacobian(self) -> casadi.Function:
-        return self._function("row_jacobian", self._jacobians[0])
-
-    @cached_property
-    def tail_jacobian(self) -> casadi.Function:
-        """The Jacobian of the uses and the cost."""
-        return self._function("tail_jacobian", self._jacobians[1])
+    def jacobians(self) -> list[casadi.Function]:
+        """Of the rows, the uses and the cost."""
+        return [self._function("jacobian", block) for block in self._jacobians]
 
     @cached_property
     def hessian(self) -> casadi.Function:
@@ -109,11 +105,10 @@ class Nlp:
         return pattern_of(self._hessian.sparsity())
 
     @cached_property
-    def _jacobians(self) -> tuple[Any, Any]:
+    def _jacobians(self) -> list[Any]:
         # Apart, because one dense row would spoil the colouring of all the others.
         ends = [0, self.row_count, self.row_count + self.use_count, self._outputs.numel()]
-        rows, uses, cost = (casadi.jacobian(o, self._x) for o in casadi.vertsplit(self._outputs, ends))
-        return rows, casadi.vertcat(uses, cost)
+        return [casadi.jacobian(block, self._x) for block in casadi.vertsplit(self._outputs, ends)]
 
     @cached_property
     def _hessian(self) -> Any:

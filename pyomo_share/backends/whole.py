@@ -27,7 +27,9 @@ def solve_whole(
     lower, upper = np.hstack([(p.lower, p.upper) for p in problems]) / size
     low, high = np.hstack([*((p.row_lower, p.row_upper) for p in problems), shared[:2]]) / unit
     start = np.concatenate([member.point.x for member in members]) / size, 0 * unit, 0 * size
-    solver = Ipopt(_program(problems, size, np.append(unit, shared.cost_unit)), accuracy, max_iter=max_iter)
+    solver = Ipopt(
+        whole_program(problems, size, np.append(unit, shared.cost_unit)), accuracy, max_iter=max_iter
+    )
     found = solver.solve(start, np.empty(0), (lower, upper), (low, high), watch)
 
     columns, rows = np.cumsum([(p.nlp.size, p.nlp.row_count) for p in problems], axis=0).T
@@ -42,7 +44,7 @@ def solve_whole(
     return WholeResult(found.status, price, points if keep else [], found.hit_iteration_limit)
 
 
-def _program(problems: Sequence[Problem], size: Vector, unit: Vector) -> Program:
+def whole_program(problems: Sequence[Problem], size: Vector, unit: Vector) -> Program:
     """The scaled program, put together from the derivatives of each structure."""
     n, m = len(size), len(unit) - 1
     first_column = np.cumsum([0, *(problem.nlp.size for problem in problems)])
@@ -65,7 +67,7 @@ def _program(problems: Sequence[Problem], size: Vector, unit: Vector) -> Program
         arguments = [_gather(x, columns), p if p.numel() else casadi.DM(0, len(members))]
 
         outputs.append((nlp.outputs.function.map(len(members))(*arguments), rows, 0 * rows, 1 / unit[rows]))
-        for function, offset in (nlp.row_jacobian, 0), (nlp.tail_jacobian, nlp.row_count):
+        for function, offset in zip(nlp.jacobians, np.cumsum([0, nlp.row_count, nlp.use_count]), strict=True):
             row, column = pattern_of(function.sparsity_out(0))
             i, j = rows[:, offset + row], columns[:, column]
             jacobian.append((function.map(len(members))(*arguments), i, j, size[j] / unit[i]))

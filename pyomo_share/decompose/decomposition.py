@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.core import Block, Constraint, Var
 
 from pyomo_share.arrays import Index, Vector
 from pyomo_share.decompose.numbers import read_columns, read_constants
@@ -38,6 +39,7 @@ class Decomposition:
     constant_rows: list[Any]
     fixed: list[tuple[Any, float]]
     cancelled_variables: list[Any]
+    holders: list[Any]  # members know their containers only weakly, and a report may outlive the model
 
 
 def decompose(
@@ -76,6 +78,7 @@ def decompose(
             ],
             fixed=[(variable, variable.value) for variable in terms.fixed],
             cancelled_variables=terms.cancelled,
+            holders=[model.model(), *model.model().component_objects((Block, Var, Constraint))],
         )
         varying = np.flatnonzero(terms.slot_count)
         terms_of = _groups(part_of[terms.slots[terms.slot_start[varying]]], len(names))
@@ -101,7 +104,7 @@ def decompose(
             elif for_shooting:
                 require_grid(name, result.variables[-1])
 
-            start, lower, upper, size_hint = (column[own] for column in columns)
+            start, lower, upper, is_fixed, size_hint = (column[own] for column in columns)
             numbers = terms.numbers[_runs(terms.number_start[chosen], terms.number_count[chosen])]
             tapes, term_shape = _own_tapes(terms, chosen)
             structure = Structure(
@@ -120,7 +123,7 @@ def decompose(
                 Part(
                     name,
                     structures.setdefault(structure.key, structure),
-                    *(numbers, start, lower, upper, size_hint, row_lower[rows], row_upper[rows]),
+                    *(numbers, start, lower, upper, is_fixed, size_hint, row_lower[rows], row_upper[rows]),
                     np.searchsorted(live[SHARED], uses),
                     np.array(times, float),
                 )

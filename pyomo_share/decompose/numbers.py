@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import Suffix
 from pyomo.core.base.suffix import SuffixFinder
 
-from pyomo_share.arrays import Vector
+from pyomo_share.arrays import Mask, Vector
 from pyomo_share.decompose.terms import COST, LOCAL, SHARED, Terms
 from pyomo_share.decompose.walk import constant_value
 from pyomo_share.errors import ShareError, listing
@@ -21,6 +21,7 @@ class Columns(NamedTuple):
     start: Vector
     lower: Vector
     upper: Vector
+    is_fixed: Mask
     size_hint: Vector
 
 
@@ -41,7 +42,9 @@ def read_columns(model: Any, terms: Terms) -> Columns:
     start = np.array([v._value for v in variables], float)
     pinned = np.array([v._fixed for v in variables])
     lower[pinned] = upper[pinned] = start[pinned]
-    return Columns(np.where(np.isfinite(start), start, np.nan), lower, upper, _size_hints(model, variables))
+    return Columns(
+        np.where(np.isfinite(start), start, np.nan), lower, upper, pinned, _size_hints(model, variables)
+    )
 
 
 def read_constants(terms: Terms) -> tuple[Vector, float]:

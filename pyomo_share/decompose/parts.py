@@ -104,6 +104,7 @@ class Part:
     start: Vector  # NaN where a variable has no value
     lower: Vector
     upper: Vector
+    is_fixed: Mask  # for the few fixed Vars that are kept as variables, between equal bounds
     size_hint: Vector  # the inverse of a variable's scaling_factor, or NaN
     row_lower: Vector
     row_upper: Vector

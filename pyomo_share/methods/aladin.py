@@ -15,8 +15,9 @@ from pyomo_share.watch import Outcome, Stop
 # The stiffness is the penalty, relative to each sub-system's own scales. It acts as a trust region.
 _COLD_STIFFNESS, _WARM_STIFFNESS = 1e-2, 1e-3
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
-_RELAX, _STIFFEN = 0.2, 10.0
-_DAMPING = 1e-2  # the least curvature in the QP, as a share of the stiffness
+_RELAX, _STEADY, _STIFFEN = 0.2, 2.0, 10.0
+_LOPSIDED = 1e-2
+_DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
 _CEILING = 30  # times the price unit, or times itself once reached: what the QP charges for a slack
 _ACCEPTABLE, _GOOD = 1e-4, 0.5  # shares of the predicted gain
 
@@ -35,13 +36,17 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         yield iterate
 
         # A point is accepted only if it lowers the merit or halves the best error, so no cycle can form.
-        accept, error = True, market.errors(iterate).worst
+        errors = market.errors(iterate)
+        accept, error = True, errors.worst
         if step is not None:
             share = _share_of_predicted_gain(market, base, models, step)
             accept = share > _ACCEPTABLE or error < least_error / 2
-            stiffness = max(
-                stiffness * (_RELAX if share > _GOOD else 1 if accept else _STIFFEN), _LEAST_STIFFNESS
-            )
+            if not accept:
+                stiffness *= _STIFFEN
+            elif errors.stationarity < _LOPSIDED * error:  # the sub-systems stray from the plan too freely
+                stiffness *= _STEADY
+            elif share > _GOOD:
+                stiffness = max(stiffness * _RELAX, _LEAST_STIFFNESS)
         if stiffness > _MOST_STIFFNESS:
             raise Stop(
                 Outcome.STALLED,

@@ -13,6 +13,7 @@ from pyomo_share.methods.shortage import ShortageWatch
 from pyomo_share.watch import Outcome, Stop
 
 _OUTGROWN = 1e4  # times its unit: use this large calls for new units
+_PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to wrong prices
 _ENDLESS = 1e13  # times its first unit: use this large has no end
 _UNITS_AGREE = 100
 _MOST_AUDITS = 6
@@ -60,7 +61,8 @@ def _run(session: Session, method: Method, warm: bool, target: float, revise: Re
                 return _Pause.REVISED
             if converged:
                 return _Pause.CONVERGED
-            if largest(iterate.use / market.use_unit[market.row]) > _OUTGROWN:
+            is_plausible = session.errors.feasibility < _PLAUSIBLE
+            if is_plausible and largest(iterate.use / market.use_unit[market.row]) > _OUTGROWN:
                 return _Pause.OUTGROWN
             shortage.observe()
     except Stop as stop:

@@ -31,7 +31,7 @@ class ShortageWatch:
         if session.history[-1].step == "interior_point":  # it hands over when it is stuck
             return
         feasibility = session.errors.feasibility
-        self._was_feasible |= feasibility <= session.settings.tol and not session.iterate.local_error > 1e-2
+        self._was_feasible |= feasibility <= session.settings.tol
         self._waited += 1
         if feasibility < self._mark / 2:
             self._mark, self._waited, self._earlier_price = feasibility, 0, session.iterate.price

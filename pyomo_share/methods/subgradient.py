@@ -21,7 +21,7 @@ _MOST_MOMENTUM = 0.99
 _MOST_RETREATS = 12  # from prices at which a sub-system is unbounded
 _JUMP = 1e5  # use that moves this many times as much as its price, relatively, has jumped
 _WINDOW, _MOST_JUMPS = 60, 15
-_PATIENCE = 1500  # rounds without halving the error
+_PATIENCE = 3000  # rounds without halving the error
 
 
 def subgradient(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:

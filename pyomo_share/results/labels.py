@@ -35,7 +35,7 @@ class Labeller:
 
     def _describe(self, container: Any) -> tuple[Label, int | None]:
         block, name = container.parent_block(), container.local_name
-        above = Label("", math.nan) if block.parent_block() is None else self(block)
+        above = Label("", math.nan) if block is None or block.parent_block() is None else self(block)
         clock = clock_of(container)
         position = None if clock is None else time_position(container, clock)
         return Label(f"{above.series}.{name}".removeprefix("."), above.time), position

@@ -100,10 +100,9 @@ class ShareResult:
         cut, label, records, names = self._cut, Labeller(), [], []
         for k, (part, variables) in enumerate(zip(cut.parts, cut.variables, strict=True)):
             values = self._ending.plans[k].values if self._ending.plans else part.start
-            for variable, *numbers in zip(variables, values, part.lower, part.upper, strict=True):
-                if not variable.fixed:
-                    names.append(variable.name)
-                    records.append((part.name, *label(variable), *numbers))
+            for j in np.flatnonzero(~part.is_fixed).tolist():
+                names.append(variables[j].name)
+                records.append((part.name, *label(variables[j]), values[j], part.lower[j], part.upper[j]))
         columns = ["subsystem", "series", "time", "value", "lower", "upper"]
         return _pandas().DataFrame(records, index=_pandas().Index(names, name="variable"), columns=columns)
 

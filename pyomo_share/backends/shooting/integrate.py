@@ -87,7 +87,7 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
             steppers[key] = _stepper(laws, timeline.nodes, node, scheme)
         duration = durations[point - 1] * (running[int(interval)] if structure.horizons else 1)
         state, hidden = steppers[key](
-            state, hidden, casadi.vertcat(duration, inputs, *(data[k] for k in sources))
+            state, hidden, inputs, casadi.vertcat(duration, *(data[k] for k in sources))
         )
 
         states = dynamics.members(dynamics.state_families, point)
@@ -113,12 +113,13 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
 
 
 def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casadi.Function:
-    """From the states, a guess of the implicit unknowns and (duration, inputs, data) to both at the end."""
+    """From the states, a guess of the implicit unknowns the inputs and (duration, data) to both at the end."""
     first = laws[0].function
     state, hidden, inputs = (casadi.SX.sym("v", first.numel_in(k)) for k in range(3))
     data = [casadi.SX.sym("data", law.function.numel_in(3)) for law in laws]
     duration, progress = casadi.SX.sym("duration"), casadi.SX.sym("progress")
-    given = casadi.vertcat(duration, inputs, *data)
+    fixed = casadi.vertcat(duration, *data)
+    given = casadi.vertcat(inputs, fixed)
 
     # Between time points, the laws of an element are blended by the polynomial that collocation implies.
     weights = [1.0]
@@ -132,10 +133,8 @@ def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casad
     rate, residual = (sum(w * result[k] for w, result in zip(weights, results, strict=True)) for k in (0, 1))
 
     if scheme.implicit:
-        return _radau(
-            {"t": progress, "x": state, "z": hidden, "p": given, "ode": duration * rate, "alg": residual},
-            scheme.steps,
-        )
+        dae = {"t": progress, "x": state, "z": hidden, "p": given, "ode": duration * rate, "alg": residual}
+        return _radau(dae, inputs.numel(), scheme.steps)
     slope, reached, h = (
         casadi.Function("slope", [progress, state, given], [duration * rate]),
         state,
@@ -147,17 +146,17 @@ def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casad
         k3 = slope((step + 0.5) * h, reached + h / 2 * k2, given)
         k4 = slope((step + 1) * h, reached + h * k3, given)
         reached = reached + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return casadi.Function("rk4", [state, hidden, given], [reached, hidden])
+    return casadi.Function("rk4", [state, hidden, inputs, fixed], [reached, hidden])
 
 
-def _radau(dae: dict[str, Any], steps: int) -> casadi.Function:
+def _radau(dae: dict[str, Any], input_count: int, steps: int) -> casadi.Function:
     """CasADi's fixed-step Radau method. Unlike an adaptive one, it is smooth in its arguments."""
-    state, hidden, given = (casadi.MX.sym(name, dae[name].numel()) for name in "xzp")
+    sizes = dae["x"].numel(), dae["z"].numel(), input_count, dae["p"].numel() - input_count
+    state, hidden, inputs, fixed = arguments = [casadi.MX.sym("v", size) for size in sizes]
     if not state.numel():  # CasADi integrates nothing without a state
         dae = {**dae, "x": casadi.SX.sym("idle"), "ode": 0}
     options = {"number_of_finite_elements": steps, "rootfinder_options": _NEWTON, "show_eval_warnings": False}
     integrator = casadi.integrator("radau", "collocation", dae, 0, 1, options)
-    end = integrator(x0=state if state.numel() else 0, z0=hidden, p=given)
-    return casadi.Function(
-        "implicit", [state, hidden, given], [end["xf"] if state.numel() else state, end["zf"]]
-    )
+    end = integrator(x0=state if state.numel() else 0, z0=hidden, p=casadi.vertcat(inputs, fixed))
+    results = [end["xf"] if state.numel() else state, end["zf"]]
+    return casadi.Function("implicit", arguments, results, {"is_diff_in": [True, False, True, False]})
