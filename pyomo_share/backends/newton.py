@@ -18,6 +18,7 @@ _BATCH_ENTRIES = 60_000  # nonzeros in a batch: enough to hide Python's overhead
 _LEAST_COST_SHARE = 1e-3  # of the other sub-systems' costs
 _MOST_BACKTRACKS = 20
 _DECREASE = 1e-4
+_LOCAL = 1e-2  # a shorter step is trusted, because curvature and rounding would blur the test
 _WILD = 10  # no step may multiply a large infeasibility by more
 
 
@@ -238,7 +239,7 @@ class NewtonBatch:
             return np.abs(self._residual(scaled, values)).sum(axis=1), cost - barrier * logarithms
 
         infeasibility, cost = measures(self._scaled, self._values)
-        noise = 1e-12 * (1 + np.abs(cost))
+        noise, size = 1e-12 * (1 + np.abs(cost)), np.abs(step).max(axis=1, initial=0.0)
         gradient = self._gradient(0 * self._multipliers, price) - barrier * self._limits.repulsion(
             self._values
         )
@@ -250,7 +251,7 @@ class NewtonBatch:
             cheaper = new_cost <= cost + _DECREASE * length * np.minimum(descent, 0) + noise
             closer = (new_infeasibility <= (1 - _DECREASE * length) * infeasibility) & (infeasibility > 1e-12)
             tame = new_infeasibility <= _WILD * np.maximum(infeasibility, 1.0)
-            accepted = ((cheaper & tame) | closer) & np.isfinite(new_cost)
+            accepted = ((cheaper & tame) | closer | (length * size < _LOCAL)) & np.isfinite(new_cost)
             if accepted.all():
                 break
             length = np.where(accepted, length, length / 2)

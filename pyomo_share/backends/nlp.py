@@ -29,6 +29,7 @@ class Evaluator:
 
     def __init__(self, function: casadi.Function) -> None:
         self.function = function
+        self._mapped: dict[int, Evaluator] = {}
         self._buffer, self._run = function.buffer()
         self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
 
@@ -48,7 +49,11 @@ class Evaluator:
 
     def many(self, *arguments: Matrix) -> list[Matrix]:
         """Evaluate for each row of the arguments."""
-        return [np.array(results) for results in zip(*map(self, *arguments), strict=True)]
+        count = len(arguments[0])
+        if count not in self._mapped:
+            self._mapped[count] = Evaluator(self.function.map(count))
+        results = self._mapped[count](*(argument.ravel() for argument in arguments))
+        return [result.reshape(count, size) for result, size in zip(results, self._sizes, strict=True)]
 
 
 class Nlp:

@@ -54,7 +54,7 @@ def decompose(
             raise ShareError(f"{model.name} has no free variable in an active row or objective. Unfix some.")
         columns = read_columns(model, terms)
         part_of, names, declared = partition(terms, allow_ties=not must_split)
-        live = [np.unique(terms.source[(terms.kind == k) & (terms.slot_count > 0)]) for k in (LOCAL, SHARED)]
+        live = [terms.varying(kind) for kind in (LOCAL, SHARED)]
         if must_split:
             _require_split(terms, live[SHARED], len(names))
 
@@ -74,7 +74,7 @@ def decompose(
             constant_rows=[
                 terms.sources[kind].components[k]
                 for kind in (LOCAL, SHARED)
-                for k in np.setdiff1d(np.arange(len(terms.sources[kind].components)), live[kind])
+                for k in np.delete(np.arange(len(terms.sources[kind].components)), live[kind])
             ],
             fixed=[(variable, variable.value) for variable in terms.fixed],
             cancelled_variables=terms.cancelled,

@@ -65,7 +65,7 @@ def read_constants(terms: Terms) -> tuple[Vector, float]:
         lower, upper = np.array(rows.lower), np.array(rows.upper)
         impossible = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
         false = _outside(totals[kind], lower, upper)
-        false[terms.source[(terms.kind == kind) & (terms.slot_count > 0)]] = False
+        false[terms.varying(kind)] = False
         for wrong, why in (impossible, "have limits that no value fits"), (false, "are constant and false"):
             if wrong.any():
                 names = listing(rows.components[k] for k in np.flatnonzero(wrong))

@@ -99,7 +99,7 @@ def components(terms: Terms, owner: Index | None = None, without: Index | None =
 def _pairs(left: Index, right: Index) -> list[tuple[int, int]]:
     """The distinct pairs, in order."""
     width = int(right.max(initial=0)) + 1
-    return [divmod(int(code), width) for code in np.unique(left * width + right)]
+    return [divmod(int(code), width) for code in sorted(set((left * width + right).tolist()))]
 
 
 def _sole_holder(lineages: list[list[Any]], tenants: Counter[int], fallback: Any) -> Any:

@@ -7,18 +7,18 @@ from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, Objective, Var, maximize
 from pyomo.core.expr import EqualityExpression, InequalityExpression, identify_variables
 
 from pyomo_share.arrays import Index, Vector
 from pyomo_share.decompose.split import split
 from pyomo_share.decompose.tape import NUMBER, VARIABLE, Tape, replay
-from pyomo_share.decompose.walk import Recorder, constant_value
+from pyomo_share.decompose.walk import Recorder, constant_value, may_vary
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.modeling.marks import shared_indices
 
 LOCAL, SHARED, COST = range(3)
+_LOWER_LIMIT = {EqualityExpression: 0.0, InequalityExpression: -math.inf}  # of the left side less the right
 
 
 @dataclass
@@ -62,6 +62,10 @@ class Terms:
         """The Constraint or Objective that a term comes from."""
         return self.sources[self.kind[term]].components[self.source[term]]
 
+    def varying(self, kind: int) -> Index:
+        """The sources of a kind that hold a variable."""
+        return np.flatnonzero(np.bincount(self.source[(self.kind == kind) & (self.slot_count > 0)]))
+
     def variables_of(self, term: int) -> Index:
         return self.slots[self.slot_start[term] :][: self.slot_count[term]]
 
@@ -81,7 +85,7 @@ def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: boo
     def record_sum(kind: int, origin: int, expression: Any, sign: float) -> None:
         for weight, term in split(expression, sign, recorder.is_constant):
             if weight:
-                recorder.record(term, weight=weight)
+                recorder.record("*", weight, term)
                 kinds.append(kind)
                 origins.append(origin)
             else:
@@ -98,12 +102,12 @@ def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: boo
             for index, component in container.items():
                 if not component._active:
                     continue
-                lower, body, minus, upper = _sides(component)
+                lower, sides, upper = _sides(component)
                 if index in shared:
-                    whole = body if minus is None else body - minus
+                    whole = sides[0] if len(sides) == 1 else sides[0] - sides[1]
                     record_sum(SHARED, sources[SHARED].add(component, lower, upper), whole, 1.0)
                 else:
-                    recorder.record(body, minus)
+                    recorder.record("-" if len(sides) == 2 else None, *sides)
                     kinds.append(LOCAL)
                     origins.append(sources[LOCAL].add(component, lower, upper))
     except ShareError as error:
@@ -137,27 +141,25 @@ def _common_sign(objectives: list[Any]) -> float:
     return -1.0 if maximised else 1.0
 
 
-def _sides(row: Any) -> tuple[float, Any, Any, float]:
-    """A row as `lower <= body - minus <= upper`, arranged as Pyomo does, which sets the sign of its dual."""
-    relation = row.expr
-    if relation.__class__ is EqualityExpression or relation.__class__ is InequalityExpression:
-        left, right = relation.args
-        if _may_vary(left) and _may_vary(right):  # spares building their difference
-            return (0.0 if relation.__class__ is EqualityExpression else -math.inf), left, right, 0.0
+def _sides(row: Any) -> tuple[float, tuple[Any, ...], float]:
+    """A row's limits, and its body as one expression or the difference of two.
+
+    It is arranged as Pyomo would, since that sets the sign of its dual.
+    """
+    relation = row._expr
+    if (lower := _LOWER_LIMIT.get(type(relation))) is not None:
+        left, right = sides = relation.args
+        if may_vary(left) and may_vary(right):  # spares building their difference
+            return lower, sides, 0.0
     try:
         lower, body, upper = row.to_bounded_expression()
     except ValueError:
         raise ShareError("a limit of the range holds a free variable. Write it as two rows.") from None
     return (
         -math.inf if lower is None else constant_value(lower),
-        0.0 if body is None else body,
-        None,
+        (0.0 if body is None else body,),
         math.inf if upper is None else constant_value(upper),
     )
-
-
-def _may_vary(side: Any) -> bool:
-    return side.__class__ not in native_types and side.is_potentially_variable()
 
 
 def _number_variables(model: Any, uses: list[Any]) -> tuple[list[Any], Index]:

@@ -16,19 +16,18 @@ from pyomo_share.errors import ShareError
 
 # How the loop treats a node, decided once for each class.
 _VARIABLE, _NUMBER, _PRODUCT, _SUM, _NAMED, _CONSTANT, _OTHER = range(7)
-_KINDS: dict[type, int] = {}
+_KINDS: dict[type, int | str] = {numeric.DivisionExpression: "/", numeric.NegationExpression: "negate"}
+# For common operations the loop writes short tokens, which hash fast. `tapes` spells them out.
+_SHORT: dict[Hashable, Operation] = {name: Operation(name, 2) for name in "*-/"}
+_SHORT["negate"] = Operation("negate", 1)
 
 _PLAIN = {
-    numeric.DivisionExpression: "/",
-    numeric.NegationExpression: "negate",
     numeric.MaxExpression: "max",
     numeric.MinExpression: "min",
     numeric.Expr_ifExpression: "if",
     relational.EqualityExpression: "==",
     relational.NotEqualExpression: "!=",
 }
-# The loop writes short tokens that hash fast; `tapes` spells them out.
-_SHORT: dict[Hashable, Operation] = {"*": Operation("*", 2), "-": Operation("-", 2)}
 
 
 class Recorder:
@@ -52,66 +51,59 @@ class Recorder:
             for tokens in self._shapes
         ]
 
-    def record(self, expression: Any, minus: Any = None, weight: float | None = None) -> None:
-        """Add the term `expression - minus` or `weight * expression`."""
-        tokens: list[Hashable]
-        if minus is not None:
-            tokens, stack = ["-"], [expression, minus]
-        elif weight is not None:
-            tokens, stack = ["*"], [weight, expression]
-        else:
-            tokens, stack = [], [expression]
-        emit, add_variable, add_number = tokens.append, self.variables.append, self.numbers.append
+    def record(self, operation: str | None, *arguments: Any) -> None:
+        """Add a term: one expression, or the difference ("-") or the product ("*") of two."""
+        tokens: list[Hashable] = [operation] if operation else []
+        stack = list(arguments)
+        variables, numbers, kinds = self.variables, self.numbers, _KINDS
         named: dict[int, int] = {}
         while stack:
             node = stack.pop()
-            kind = _KINDS.get(node.__class__)
-            if kind is None:
-                kind = _classify(node)
-            if kind == _VARIABLE:
+            kind = kinds[type(node)] if type(node) in kinds else _classify(node)
+            if kind is _VARIABLE:
                 if node._fixed and id(node) not in self.symbolic:
                     self.fixed[id(node)] = node
-                    add_number(node._value)
-                    emit(NUMBER)
+                    numbers.append(node._value)
+                    tokens.append(NUMBER)
                 else:
-                    add_variable(node)
-                    emit(VARIABLE)
-            elif kind == _NUMBER:
-                add_number(node)
-                emit(NUMBER)
-            elif kind == _PRODUCT:
-                left, right = node.args
+                    variables.append(node)
+                    tokens.append(VARIABLE)
+            elif kind is _NUMBER:
+                numbers.append(node)
+                tokens.append(NUMBER)
+            elif kind is _PRODUCT:
+                left, right = factors = node.args
                 # A zero in a coefficient matrix must not tie two sub-systems together.
-                if (left.__class__ in native_numeric_types and not left) or (
-                    right.__class__ in native_numeric_types and not right
+                if (type(left) in native_numeric_types and not left) or (
+                    type(right) in native_numeric_types and not right
                 ):
                     self.cancelled.append(node)
                     stack.append(0.0)
                 else:
-                    emit("*")
-                    stack.append(left)
-                    stack.append(right)
-            elif kind == _SUM:
-                if node._nargs:
-                    emit(node._nargs)
-                    stack += node.args
-                else:
-                    stack.append(0.0)
-            elif kind == _CONSTANT:
+                    tokens.append("*")
+                    stack += factors
+            elif kind is _SUM:
+                summands = node.args or [0.0]
+                tokens.append(len(summands))
+                stack += summands
+            elif type(kind) is str:
+                tokens.append(kind)
+                stack += node.args
+            elif kind is _CONSTANT:
                 stack.append(constant_value(node))
-            elif kind == _NAMED:
+            elif kind is _NAMED:
                 if id(node) in named:
-                    emit(Reuse(named[id(node)]))
+                    tokens.append(Reuse(named[id(node)]))
                 else:
                     named[id(node)] = len(named)
-                    emit(NAMED)
+                    tokens.append(NAMED)
                     stack.append(named_body(node))
             elif isinstance(node, numeric.ExternalFunctionExpression) and node.is_fixed():
                 stack.append(constant_value(node))
             else:
-                operation, arguments = _operation(node, self._allow_external)
-                emit(operation)
-                stack += arguments
+                token, operands = _operation(node, self._allow_external)
+                tokens.append(token)
+                stack += operands
         self.term_shape.append(self._shapes.setdefault(tuple(tokens), len(self._shapes)))
 
     def is_constant(self, expression: Any) -> bool:
@@ -119,7 +111,7 @@ class Recorder:
         stack, seen = [expression], set()
         while stack:
             node = stack.pop()
-            if node.__class__ in native_types or id(node) in seen or not node.is_potentially_variable():
+            if id(node) in seen or not may_vary(node):
                 continue
             seen.add(id(node))
             if not node.is_variable_type():
@@ -127,6 +119,11 @@ class Recorder:
             elif not node.fixed or id(node) in self.symbolic:
                 return False
         return True
+
+
+def may_vary(node: Any) -> bool:
+    """Whether an expression holds a Var, fixed or not, or a named Expression."""
+    return type(node) not in native_types and node.is_potentially_variable()
 
 
 def constant_value(expression: Any) -> float:

@@ -119,13 +119,13 @@ class Market:
     def errors(self, iterate: Iterate) -> Errors:
         price, size = iterate.price, self.row_size(iterate.use)
         price_size = self.price_size(price, size)
-        unused = np.maximum(price * (self.priced_limit(price) - self.total(iterate.use)), 0.0)
+        unused = np.clip(np.sign(price) * (self.priced_limit(price) - self.total(iterate.use)) / size, 0, 1)
         mismatch = 0.0
         if iterate.paid is not None:
             mismatch = largest((iterate.paid - price[self.row]) / price_size[self.row])
         return Errors(
             largest(self.violation(iterate.use) / size),
-            largest(unused / (size * price_size)),
+            largest(unused * price / price_size),
             float(np.maximum(mismatch, iterate.local_error)),
         )
 

@@ -1,10 +1,10 @@
 """Builds the Nlp in which an integrator stands for the collocation rows."""
 
+import math
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
-from scipy.interpolate import lagrange
 
 from pyomo_share.arrays import Index, Vector
 from pyomo_share.backends.nlp import Nlp
@@ -127,7 +127,8 @@ def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casad
         left = nodes[node - 1] if node else 0.0
         place = left + progress * (nodes[node] - left)
         weights = [
-            casadi.polyval(casadi.SX(lagrange(nodes, unit).coeffs), place) for unit in np.eye(len(nodes))
+            math.prod((place - other) / (own - other) for other in nodes.tolist() if other != own)
+            for own in nodes.tolist()
         ]
     results = [law.function(state, hidden, inputs, numbers) for law, numbers in zip(laws, data, strict=True)]
     rate, residual = (sum(w * result[k] for w, result in zip(weights, results, strict=True)) for k in (0, 1))
