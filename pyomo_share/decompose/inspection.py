@@ -1,6 +1,5 @@
 """Shows how a model splits, and where it could."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -77,13 +76,10 @@ def suggest(model: Any) -> list[Any]:
         needed = _between_pieces(terms, candidate)
         if (score := _score(terms, needed)) > best_score and _are_sums(terms, needed):
             best, best_score = needed, score
+    left = {id(terms.component(term).parent_component()) for term in np.setdiff1d(rows, best)}
     members = [terms.component(term) for term in best]
-    counts = Counter(id(member.parent_component()) for member in members)
-    whole = [
-        m.parent_component() if counts[id(m.parent_component())] == len(m.parent_component()) else m
-        for m in members
-    ]
-    return list({id(component): component for component in whole}.values())
+    chosen = [m if id(m.parent_component()) in left else m.parent_component() for m in members]
+    return list({id(component): component for component in chosen}.values())
 
 
 def _candidates(terms: Terms, rows: Index) -> Iterator[Index]:
