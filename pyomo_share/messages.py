@@ -71,6 +71,7 @@ class Propose(NamedTuple):
     stiffness: float
     step: Vector | None
     accept: bool
+    cost_unit: float  # for a sub-system that has no cost of its own to measure by
 
 
 class LocalModel(NamedTuple):

@@ -89,12 +89,12 @@ def assert_kkt(model, tol=1e-4):
         for variable, slope in zip(free, differentiate(expression, wrt_list=free, mode=Modes.reverse_numeric), strict=True):
             forces[variable] = forces.get(variable, 0.0) + weight * slope
             sizes[variable] = max(sizes.get(variable, 0.0), abs(weight * slope))
-    scale = max(sizes.values())
+    scale, largest = max(sizes.values()), max(abs(variable.value) for variable in forces)
     for row in rows:
         size, pull = max(1.0, abs(pyo.value(row.body))), sign * model.dual[row]
         assert min(row.lslack(), row.uslack()) >= -tol * size, row.name
         assert min(abs(pull) / scale, (row.lslack() if pull > 0 else row.uslack()) / size) <= 10 * tol, row.name
     for variable, force in forces.items():
         bound = variable.lb if force > 0 else variable.ub
-        at_bound = bound is not None and abs(variable.value - bound) <= 10 * tol * max(abs(bound), 1e-2)
-        assert at_bound or abs(force) <= 10 * tol * scale, variable.name
+        room = np.inf if bound is None else abs(variable.value - bound)
+        assert abs(force) * min(room / largest, 0.1) <= tol * scale, variable.name

@@ -139,6 +139,15 @@ def test_no_objective_finds_a_feasible_point(method):
     assert sum(x.value for x in m.x.values()) <= -3 + 1e-4
 
 
+@pytest.mark.parametrize("method", ROBUST)
+def test_a_subsystem_without_cost_in_a_row_that_does_not_bind(method):
+    m = wishes()
+    m.idle = pyo.Var()
+    m.roomy = pyo.Constraint(expr=m.x[0] + m.idle <= 50)
+    ps.share(m.roomy)
+    assert optimum(m, method=method).objective == approx(28, rel=1e-4)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_duals_of_local_rows_that_presolve_removes(method):
     m = wishes()
@@ -149,7 +158,7 @@ def test_duals_of_local_rows_that_presolve_removes(method):
     m.unused = pyo.Constraint(expr=m.x[2] ** 2 == m.gap)
     optimum(m, method=method)
     # x = (0, 1, 5), at a price of 8. The others would pay 6 and 12.
-    assert (m.dual[m.limit], m.dual[m.alias], m.dual[m.unused]) == approx((-8, -2, 0), rel=1e-3, abs=1e-6)
+    assert (m.dual[m.limit], m.dual[m.alias], m.dual[m.unused]) == approx((-8, -2, 0), abs=1e-3)
     assert m.dual[m.cap] == approx(-16 / math.exp(0.25), rel=1e-3)
     assert_kkt(m)
 

@@ -75,6 +75,9 @@ class Agent:
 
     @answer.register
     def _propose(self, request: Propose, watch: Watch) -> LocalModel | Offer:
+        if not self.nlp.has_cost:  # a price that is only noise would otherwise set its scale
+            cost = max(self.units.cost, _LEAST_COST_SHARE * request.cost_unit)
+            self.units = self._surveyed_units = self.units._replace(cost=cost)
         if request.accept:
             self._accepted = self._latest
         if request.step is not None:
@@ -139,7 +142,7 @@ class Agent:
             self.units = settled_units(self.problem, x, slope, request.row_size, price, self.units)
             self.warm &= bool(self.nlp.use_count)
         self._surveyed_units = self.units
-        return Sizes(slope.outputs[self.nlp.row_count : -1], self.units.use, self.units.cost)
+        return Sizes(slope.outputs[self.nlp.row_count : -1], self.units.use, self.units.cost * self.nlp.has_cost)
 
     @answer.register
     def _audit(self, request: Audit, _: Watch) -> float:

@@ -106,6 +106,10 @@ class Nlp:
         return pattern_of(self.derivatives.function.sparsity_out(1))
 
     @cached_property
+    def has_cost(self) -> bool:
+        return bool(self._jacobians[-1].nnz())
+
+    @cached_property
     def hessian_pattern(self) -> Pattern:
         return pattern_of(self._hessian.sparsity())
 

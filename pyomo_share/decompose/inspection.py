@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _LINES_SHOWN = 20
+_MOST_WIDTHS, _MOST_CONSTRAINTS = 20, 100  # that suggest tries
+_TRUST_IN_BLOCKS = 2.0  # the modeller's own structure wins unless the graph offers a much better cut
 
 
 @dataclass(frozen=True)
@@ -72,20 +74,20 @@ def suggest(model: Any) -> list[Any]:
     terms = read_terms(model, symbolic_variables(model, False))
     rows = np.flatnonzero((terms.kind == LOCAL) & (terms.slot_count > 1))
     best, best_score = rows[:0], _score(terms, rows[:0]) if len(rows) else 0.0
-    for candidate in _candidates(terms, rows):
-        needed = _between_pieces(terms, candidate)
-        if (score := _score(terms, needed)) > best_score and _are_sums(terms, needed):
-            best, best_score = needed, score
+    for candidates, trust in (_between_blocks, _TRUST_IN_BLOCKS), (_widest, 1.0):
+        for candidate in candidates(terms, rows):
+            needed = _between_pieces(terms, candidate)
+            if len(needed) and (score := trust * _score(terms, needed)) > best_score and _are_sums(terms, needed):
+                best, best_score = needed, score
     left = {id(terms.component(term).parent_component()) for term in np.setdiff1d(rows, best)}
     members = [terms.component(term) for term in best]
     chosen = [m if id(m.parent_component()) in left else m.parent_component() for m in members]
     return list({id(component): component for component in chosen}.values())
 
 
-def _candidates(terms: Terms, rows: Index) -> Iterator[Index]:
-    """Sets of rows that might be all that holds the model together."""
+def _between_blocks(terms: Terms, rows: Index) -> Iterator[Index]:
+    """For each depth of nesting, the rows that span at least so many Blocks."""
     variables = [terms.variables_of(term) for term in rows]
-    members = [terms.component(term) for term in rows]
     lineages = [list(lineage(v.parent_block()))[::-1] for v in terms.variables]
     for depth in range(1, max(map(len, lineages), default=0)):
         home = np.array([id(blocks[min(depth, len(blocks) - 1)]) for blocks in lineages])
@@ -93,13 +95,17 @@ def _candidates(terms: Terms, rows: Index) -> Iterator[Index]:
         for least in sorted(set(spans) - {1}, reverse=True):
             yield rows[spans >= least]
 
-    # Whole Constraints, since a resource over time is many rows of one width.
+
+def _widest(terms: Terms, rows: Index) -> Iterator[Index]:
+    """The rows with the most variables, and whole Constraints, since a resource over time is many rows."""
+    variables = [terms.variables_of(term) for term in rows]
+    members = [terms.component(term) for term in rows]
     containers = np.unique([id(member.parent_component()) for member in members], return_inverse=True)[1]
     width = np.array([len(set(own)) for own in variables])
     for measure in width, (np.bincount(containers, width) / np.bincount(containers))[containers]:
-        for least in np.unique(measure)[::-1][:_LINES_SHOWN]:
+        for least in np.unique(measure)[::-1][:_MOST_WIDTHS]:
             yield rows[measure >= least]
-    for container in np.argsort(np.bincount(containers), kind="stable")[: 5 * _LINES_SHOWN]:
+    for container in np.argsort(np.bincount(containers), kind="stable")[:_MOST_CONSTRAINTS]:
         yield rows[containers == container]
 
 

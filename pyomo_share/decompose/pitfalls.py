@@ -93,5 +93,5 @@ def _stray_draws(model: Any) -> Iterator[Any]:
     for resource in resources(model):
         for amount in resource._draws:
             member = next(iter(amount.values()))
-            if not member.parent_block().active and any(identify_variables(member, include_fixed=False)):
+            if not member.parent_block().active and list(identify_variables(member, include_fixed=False)):
                 yield amount

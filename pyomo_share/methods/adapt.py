@@ -69,18 +69,14 @@ class _Rule:
         if session.horizons != self._latest:
             longer = {k: min(h + self._stride, self._latest[k]) for k, h in session.horizons.items()}
             self._stride *= 2
-        elif (
-            not self._latest_is_tested
-            and stop.outcome is Outcome.INFEASIBLE
-            and (longer := self._longest(stop))
-        ):
-            self._latest = longer
+            self._freeze(longer)
+        elif stop.outcome is Outcome.INFEASIBLE and not self._latest_is_tested and self._shorten_latest(stop):
+            self._apply(self._latest)
         else:
             raise stop
         session.iterate = self._sound_iterate
-        self._freeze(longer)
 
-    def _longest(self, stop: Stop) -> dict[int, int] | None:
+    def _shorten_latest(self, stop: Stop) -> bool:
         """A sub-system may be unable to run until its last time point, and yet be able to stop sooner."""
         session, self._latest_is_tested = self._session, True
         longest = session.ask_free(LongestHorizon(), "final times")
@@ -92,7 +88,8 @@ class _Rule:
                 f"their own: {names}. Extend their time set, or relax the target.",
                 stop.culprits,
             )
-        return longest if longest != self._latest else None
+        changed, self._latest = longest != self._latest, longest
+        return changed
 
     def _freeze(self, horizons: dict[int, int]) -> None:
         self._frozen, self._enforced = True, set(horizons)

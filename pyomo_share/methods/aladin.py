@@ -26,7 +26,7 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     market = session.market
     stiffness = session.settings.penalty * (_WARM_STIFFNESS if warm else _COLD_STIFFNESS)
     ceiling = _CEILING * np.maximum(market.price_unit, np.abs(start.price))
-    requests = [Propose(price, stiffness, None, False) for price in market.post(start.price)]
+    requests = [Propose(price, stiffness, None, False, market.cost_unit) for price in market.post(start.price)]
     price, least_error = start.price, math.inf
     base: Sequence[LocalModel] = ()
     step: Step | None = None
@@ -60,7 +60,7 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         price = step.price
         ceiling = np.where(np.abs(price) > 0.9 * ceiling, _CEILING * ceiling, ceiling)
         requests = [
-            Propose(p, stiffness, move, accept)
+            Propose(p, stiffness, move, accept, market.cost_unit)
             for p, move in zip(market.post(price), step.moves, strict=True)
         ]
 

@@ -18,7 +18,7 @@ _SEARCH = 2.0  # growth of a step until its row first overshoots
 _DECREASE = 0.7  # gamma of Eq. 15
 _RECOVERY = 1.05
 _MOST_MOMENTUM = 0.99
-_MOST_RETREATS = 12  # from prices at which a sub-system is unbounded
+_MOST_GUESSES, _MOST_RETREATS = 12, 60  # of prices at which no sub-system is unbounded, and back to such
 _JUMP = 1e5  # use that moves this many times as much as its price, relatively, has jumped
 _WINDOW, _MOST_JUMPS = 60, 15
 _PATIENCE = 3000  # rounds without halving the error
@@ -48,7 +48,9 @@ def subgradient(session: Session, start: Iterate, warm: bool) -> Iterator[Iterat
         wanted = market.admissible(ahead)
         iterate, settled = progress.respond(wanted, retreat=price), ascended
         if iterate.price is not wanted:
-            step, settled, run = step / _SEARCH, iterate.price, 0
+            # No step may be longer than one that has been answered.
+            answered = np.abs(iterate.price - price) / np.where(slope != 0, np.abs(slope), np.inf)
+            step, settled, run = np.where(answered > 0, np.minimum(step, answered), step), iterate.price, 0
 
 
 def _scarce_side(session: Session) -> Vector:
@@ -73,7 +75,7 @@ class _Progress:
             if not unbounded or any(offer.status is Status.INFEASIBLE for offer in offers):
                 break
             self._retreats += 1
-            if self._retreats > _MOST_RETREATS:
+            if self._retreats > (_MOST_RETREATS if self._last else _MOST_GUESSES):
                 names = listing(market.subsystem_names[k] for k in unbounded)
                 raise _unsettled(f"these sub-systems are unbounded at some prices: {names}", True)
             # The first retreat is a guess, so it is raised; later ones have been answered before.

@@ -84,7 +84,8 @@ class Run:
             session = Session(self._team(remote), self._market, self._settings, self._watch)
             ending.timings["compile"] = self._watch.lap()
             session.observers += observers
-            self._coordinate(session, ending)
+            with np.errstate(all="ignore"):  # a diverging method is noticed by its errors
+                self._coordinate(session, ending)
             session.close_round()
         except Stop as stop:
             ending.stop = stop

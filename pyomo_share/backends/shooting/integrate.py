@@ -102,7 +102,7 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
 
     values = pick(casadi.vertcat(*(v for _, v in placed)), np.argsort(np.concatenate([k for k, _ in placed])))
     rows, uses, cost, loaded = model_function(structure)(values, numbers)
-    bounded = np.flatnonzero(structure.is_bounded & (alias < 0))
+    bounded = np.setdiff1d(np.flatnonzero(structure.is_bounded & (alias < 0)), timeline.switches)
     outputs = casadi.vertcat(pick(rows, dynamics.constraints), pick(values, bounded), *gaps, uses, cost)
     origins = np.concatenate(
         [dynamics.constraints, structure.row_count + bounded, np.array(gap_rows, np.intp)]

@@ -1,0 +1,129 @@
+"""The user's own solver, for real: an executable with IPOPT's interface, and HiGHS."""
+
+import math
+
+import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401
+import pytest
+from pyomo.opt import SolverResults
+from pytest import approx
+from reactors import plant
+from scipy.optimize import minimize
+from support import REACTORS, assert_kkt, objective, optimum, random_convex, solve, values, wishes
+
+import pyomo_share as ps
+
+
+def has_ipopt():
+    import idaes  # noqa: F401
+
+    return pyo.SolverFactory("ipopt").available(exception_flag=False)
+
+
+@pytest.mark.parametrize("method", ["subgradient", "admm", "monolithic"])
+@pytest.mark.parametrize("name", ["pounce", "highs", "ipopt"])
+def test_quadratic_costs(name, method):
+    if name == "ipopt" and not has_ipopt():
+        pytest.skip("there is no ipopt executable")
+    m = wishes()
+    m.cap = pyo.Constraint(expr=m.x[2] <= 4.25)  # then x = (-0.5, 2.25, 4.25), at a price of 7
+    optimum(m, method=method, block_solver=name)
+    assert (objective(m), m.dual[m.limit], m.dual[m.cap]) == approx((30.625, -7, -7), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["admm", "monolithic"])
+@pytest.mark.parametrize("linear", [False, True])
+def test_highs_on_blocks(method, linear):
+    m = random_convex(3, linear)
+    optimum(m, method=method, block_solver="highs")
+    assert_kkt(m)
+
+
+@pytest.mark.parametrize("method", ["admm", "monolithic"])
+def test_reactors(method):
+    case = REACTORS["fixed"][22]
+    m = plant(case["starts"], case["dt"])
+    optimum(m, method=method, block_solver="pounce")
+    assert objective(m) == approx(case["objective"], rel=1e-4)
+
+
+def test_an_instance_keeps_its_options():
+    solver = pyo.SolverFactory("pounce", options={"max_iter": 0})
+    assert solve(wishes(), block_solver=solver).share.status == "solverFailure"
+    solver.options["max_iter"] = 100
+    assert optimum(wishes(), block_solver=solver).objective == approx(28, rel=1e-4)
+    assert dict(solver.options)["max_iter"] == 100
+
+
+@pytest.mark.parametrize("name", ["pounce", "highs"])
+def test_in_worker_processes(name):
+    assert optimum(wishes(), block_solver=name, workers=2).objective == approx(28, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["pounce", "highs"])
+def test_an_infeasible_subsystem_is_named(name):
+    m = wishes()
+    m.x[1].setlb(2)
+    m.impossible = pyo.Constraint(expr=m.x[1] <= 1)
+    share = solve(m, block_solver=name).share
+    assert (share.status, "x[1]" in share.message) == ("infeasible", True)
+
+
+def test_a_solver_that_cannot_take_the_model():
+    with pytest.raises(ps.ShareError, match="block_solver cannot take this model"):
+        solve(plant((0, 0), dt=16), block_solver="highs")
+
+
+def test_missing_solvers():
+    with pytest.raises(ps.ShareError, match="'no_such' is not available"):
+        solve(wishes(), block_solver="no_such")
+    if not has_ipopt():
+        with pytest.raises(ps.ShareError, match="idaes get-extensions"):
+            solve(wishes(), block_solver="ipopt")
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError])
+def test_nothing_outlives_a_solver_that_raises(fault):
+    class Broken:
+        def available(self, exception_flag):
+            return True
+
+        def solve(self, model, **_):
+            raise fault
+
+    m = wishes()
+    before = [c.name for c in m.component_objects()], values(m), m.cost.active
+    if fault is KeyboardInterrupt:
+        assert solve(m, block_solver=Broken()).share.status == "userInterrupt"
+    else:
+        with pytest.raises(fault):
+            solve(m, block_solver=Broken())
+    assert ([c.name for c in m.component_objects()], values(m), m.cost.active) == before
+
+
+class Bfgs:
+    """A Pyomo solver without constraints that evaluates expressions in Python, and so can call an ExternalFunction."""
+
+    def available(self, exception_flag):
+        return True
+
+    def solve(self, model, **_):
+        free = [x for x in model.component_data_objects(pyo.Var) if not x.fixed]
+
+        def cost(point):
+            for x, number in zip(free, point, strict=True):
+                x.set_value(float(number), skip_validation=True)
+            return objective(model)
+
+        cost(minimize(cost, [x.value for x in free], method="BFGS", jac="3-point", tol=1e-10).x)
+        results = SolverResults()
+        results.solver.termination_condition = pyo.TerminationCondition.optimal
+        return results
+
+
+def test_an_external_function():
+    m = wishes()
+    m.square = pyo.ExternalFunction(lambda x: math.pow(x, 2))
+    m.cost.set_value(sum(2**i * m.square(m.x[i] - m.wish[i]) for i in range(3)))
+    optimum(m, block_solver=Bfgs())
+    assert (objective(m), m.dual[m.limit]) == approx((28, -8), rel=1e-4)

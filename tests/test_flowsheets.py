@@ -1,0 +1,72 @@
+"""Flowsheets of pyomo.network and of the real IDAES."""
+
+import flowsheet
+import pyomo.environ as pyo
+import pytest
+from pyomo.network import Arc, Port
+from pytest import approx
+from support import ROBUST, objective, optimum, solve, with_duals
+
+import pyomo_share as ps
+
+
+def pipeline():
+    """A well that costs x^2 feeds a plant that earns 6 x, so 3 flow at a price of 6."""
+    m = with_duals(pyo.ConcreteModel())
+    m.well, m.plant = pyo.Block(), pyo.Block()
+    for b in m.well, m.plant:
+        b.flow = pyo.Var(bounds=(0, 10))
+        b.port = Port(initialize={"flow": b.flow})
+    m.cost = pyo.Objective(expr=m.well.flow**2 - 6 * m.plant.flow)
+    m.pipe = Arc(source=m.well.port, destination=m.plant.port)
+    return m
+
+
+@pytest.mark.parametrize("method", ROBUST)
+def test_a_flowsheet_is_cut_at_a_shared_arc(method):
+    m = pipeline()
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    ps.share(m.pipe)
+    assert optimum(m, method=method).subsystems == ["well", "plant"]
+    assert (m.plant.flow.value, m.dual[m.pipe_expanded.flow_equality]) == approx((3, 6), rel=1e-4)
+
+
+def test_an_arc_that_was_never_expanded_is_an_error():
+    m = pipeline()
+    with pytest.raises(ps.ShareError, match=r"pipe.*expand_arcs"):
+        ps.share(m.pipe)
+    with pytest.raises(ps.ShareError, match=r"pipe.*expand_arcs"):
+        solve(m, method="monolithic")
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """From an executable that shares no code with this package."""
+    import pyomo_pounce  # noqa: F401
+
+    m = flowsheet.tanks()
+    pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(m))
+    return objective(m)
+
+
+@pytest.mark.parametrize("method", ROBUST)
+def test_a_dynamic_idaes_flowsheet(method, reference):
+    m = flowsheet.tanks()
+    components = [c.name for c in m.component_objects()]
+    ps.share(m.fs.steam)
+    share = optimum(m, method=method)
+    assert objective(m) == approx(reference, rel=1e-4)
+    assert share.prices["binding"].all()
+    assert [c.name for c in m.component_objects()] == components
+
+
+def test_suggest_finds_the_steam_of_an_idaes_flowsheet():
+    assert [row.name for row in ps.suggest(flowsheet.tanks())] == ["fs.steam"]
+
+
+def test_an_idaes_input_that_is_fixed_at_some_times_only():
+    m = flowsheet.tanks()
+    ps.share(m.fs.steam)
+    m.fs.tank[1].inlet.temperature[2].unfix()
+    with pytest.warns(ps.ShareWarning, match=r"tank\[1\].*temperature"):
+        ps.describe(m)
