@@ -43,7 +43,13 @@ def main():
     model = site()
     print(ps.describe(model), end="\n\n")
     share = pyo.SolverFactory("dual_share").solve(model, check=True).share
-    print(share, share.usage.round(2).to_string(), "Bills in EUR/h:", share.bills.round().to_string(), sep="\n\n")
+    print(
+        share,
+        share.usage.round(2).to_string(),
+        "Bills in EUR/h:",
+        share.bills.round().to_string(),
+        sep="\n\n",
+    )
     return share
 
 

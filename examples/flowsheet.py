@@ -10,7 +10,13 @@ from idaes.models.unit_models import CSTR
 
 import pyomo_share as ps
 
-FEED = {"H2O": 55388.0, "NaOH": 100.0, "EthylAcetate": 100.0, "SodiumAcetate": 1e-8, "Ethanol": 1e-8}  # mol/m3
+FEED = {
+    "H2O": 55388.0,
+    "NaOH": 100.0,
+    "EthylAcetate": 100.0,
+    "SodiumAcetate": 1e-8,
+    "Ethanol": 1e-8,
+}  # mol/m3
 TANKS = [(1e-3, 2e-3), (1.5e-3, 1e-3), (0.5e-3, 1.5e-3)]  # flow in m3/s, volume in m3
 STEAM = 1.5e5  # W
 
@@ -47,7 +53,9 @@ def tanks():
     outlets = [tank.outlet for tank in fs.tank.values()]
     made = sum(o.flow_vol[t] * o.conc_mol_comp[t, "Ethanol"] for o in outlets for t in fs.time)
     fs.ethanol = pyo.Objective(expr=made, sense="maximize")
-    fs.steam = pyo.Constraint(fs.time, rule=lambda fs, t: sum(b.heat_duty[t] for b in fs.tank.values()) <= STEAM)
+    fs.steam = pyo.Constraint(
+        fs.time, rule=lambda fs, t: sum(b.heat_duty[t] for b in fs.tank.values()) <= STEAM
+    )
     return m
 
 

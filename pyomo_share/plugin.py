@@ -72,6 +72,12 @@ class DualShare:
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, VERSION.split(".")))
 
+    def config_block(self, init: bool = False) -> Any:
+        """The flags of the pyomo command."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
     def set_options(self, options: Mapping[str, Any] | str | None) -> None:
         """Add to `options`, from a mapping or from text such as "method=aladin tol=1e-6"."""
         for name, value in _as_mapping(options).items():
@@ -91,7 +97,7 @@ class DualShare:
         options_string: str = "",
         **keywords: Any,
     ) -> SolverResults:
-        """Solve a model. Keywords outrank `options`, which outrank the solver's own; none outlive the call."""
+        """Keywords outrank `options`, which outrank the solver's own. Neither outlives the call."""
         given = (
             _as_mapping(self.options)
             | _as_mapping(options)

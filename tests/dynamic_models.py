@@ -29,6 +29,8 @@ def tanks(spans=((0, 4), (2, 6)), capacity=2.0, **declaration):
     m.tank = pyo.Block(range(len(spans)))
     for b, span in zip(m.tank.values(), spans, strict=True):
         tank(b, *span)
-        ps.subsystem(b, time=b.t, controls=[b.u], **(declaration or {"running_cost": lambda b, t: (b.u[t] - 2) ** 2}))
+        ps.subsystem(
+            b, time=b.t, controls=[b.u], **(declaration or {"running_cost": lambda b, t: (b.u[t] - 2) ** 2})
+        )
         m.water.draw(b.u)
     return m

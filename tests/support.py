@@ -57,7 +57,7 @@ def wishes(capacity=6.0):
 
 
 def random_convex(seed, linear=False, cost_factor=1.0, row_factor=1.0, unit=1.0):
-    """Bounded blocks with a local row each, under an equality, a range and an inequality. x = 0.3 is feasible."""
+    """Bounded blocks under an equality, a range and an inequality, all of which x = 0.3 meets."""
     rng = np.random.default_rng(seed)
     m = pyo.ConcreteModel()
     m.part = pyo.Block(range(rng.integers(2, 6)))
@@ -84,16 +84,22 @@ def assert_kkt(model, tol=1e-4):
     sign = -1 if objectives[0].sense == pyo.maximize else 1
     rows = list(model.component_data_objects(pyo.Constraint, active=True))
     forces, sizes = pyo.ComponentMap(), pyo.ComponentMap()
-    for expression, weight in [(o.expr, sign) for o in objectives] + [(r.body, -sign * model.dual[r]) for r in rows]:
+    for expression, weight in [(o.expr, sign) for o in objectives] + [
+        (r.body, -sign * model.dual[r]) for r in rows
+    ]:
         free = list(identify_variables(expression, include_fixed=False))
-        for variable, slope in zip(free, differentiate(expression, wrt_list=free, mode=Modes.reverse_numeric), strict=True):
+        for variable, slope in zip(
+            free, differentiate(expression, wrt_list=free, mode=Modes.reverse_numeric), strict=True
+        ):
             forces[variable] = forces.get(variable, 0.0) + weight * slope
             sizes[variable] = max(sizes.get(variable, 0.0), abs(weight * slope))
     scale, largest = max(sizes.values()), max(abs(variable.value) for variable in forces)
     for row in rows:
         size, pull = max(1.0, abs(pyo.value(row.body))), sign * model.dual[row]
         assert min(row.lslack(), row.uslack()) >= -tol * size, row.name
-        assert min(abs(pull) / scale, (row.lslack() if pull > 0 else row.uslack()) / size) <= 10 * tol, row.name
+        assert min(abs(pull) / scale, (row.lslack() if pull > 0 else row.uslack()) / size) <= 10 * tol, (
+            row.name
+        )
     for variable, force in forces.items():
         bound = variable.lb if force > 0 else variable.ub
         room = np.inf if bound is None else abs(variable.value - bound)

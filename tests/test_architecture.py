@@ -34,7 +34,12 @@ def exchanges(monkeypatch, method):
 @pytest.mark.parametrize("method", ["subgradient", "admm"])
 def test_rounds_carry_resource_use_and_a_status_only(method, monkeypatch):
     survey, *rounds, resurvey, audit, report = exchanges(monkeypatch, method)
-    assert [type(request).__name__ for request, _ in (survey, resurvey, audit, report)] == ["Survey", "Survey", "Audit", "Report"]
+    assert [type(request).__name__ for request, _ in (survey, resurvey, audit, report)] == [
+        "Survey",
+        "Survey",
+        "Audit",
+        "Report",
+    ]
     assert len(rounds) > 2
     for request, reply in rounds:
         assert (type(request), reply._fields, reply.use.shape) == (messages.Quote, ("status", "use"), (4,))
@@ -67,6 +72,10 @@ def test_no_stage_imports_a_later_one(stage):
 
 
 def test_methods_know_sub_systems_only_through_messages():
-    roots = {".".join(m.split(".")[: 1 + m.startswith("pyomo_share")]) for p in (PACKAGE / "methods").glob("*.py") for m in imports(p)}
+    roots = {
+        ".".join(m.split(".")[: 1 + m.startswith("pyomo_share")])
+        for p in (PACKAGE / "methods").glob("*.py")
+        for m in imports(p)
+    }
     assert "pyomo_share.messages" in roots
     assert not roots & {"pyomo", "casadi", *(f"pyomo_share.{stage}" for stage in STAGES[:4])}

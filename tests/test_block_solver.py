@@ -1,6 +1,9 @@
 """The user's own solver, for real: an executable with IPOPT's interface, and HiGHS."""
 
 import math
+import shutil
+import subprocess
+from pathlib import Path
 
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
@@ -102,7 +105,7 @@ def test_nothing_outlives_a_solver_that_raises(fault):
 
 
 class Bfgs:
-    """A Pyomo solver without constraints that evaluates expressions in Python, and so can call an ExternalFunction."""
+    """A solver without constraints. It evaluates in Python, and so can call an ExternalFunction."""
 
     def available(self, exception_flag):
         return True
@@ -126,4 +129,16 @@ def test_an_external_function():
     m.square = pyo.ExternalFunction(lambda x: math.pow(x, 2))
     m.cost.set_value(sum(2**i * m.square(m.x[i] - m.wish[i]) for i in range(3)))
     optimum(m, block_solver=Bfgs())
+    assert (objective(m), m.dual[m.limit]) == approx((28, -8), rel=1e-4)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.parametrize("settings", [{"method": "admm"}, {"method": "monolithic"}, {"workers": 2}])
+def test_an_external_function_in_a_library(settings, tmp_path):
+    source = Path(__file__).parent / "data" / "square.c"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", tmp_path / "square.so", source], check=True)
+    m = wishes()
+    m.square = pyo.ExternalFunction(library=str(tmp_path / "square.so"), function="square")
+    m.cost.set_value(sum(2**i * m.square(m.x[i] - m.wish[i]) for i in range(3)))
+    optimum(m, block_solver="pounce", **settings)
     assert (objective(m), m.dual[m.limit]) == approx((28, -8), rel=1e-4)

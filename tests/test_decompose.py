@@ -17,8 +17,12 @@ NODES = {name: getattr(pyo, name) for name in ELEMENTARY.split()} | {
     "powers": lambda x: x**3 + x**-2 + x**0.3 + 2**x + x**x,
     "quotients": lambda x: 3 / x - x / (1 + x) - (-x),
     "max and min": lambda x: MaxExpression((x, 0.1, -x)) + 2 * MinExpression((x, 0.1)),
-    "if": lambda x: pyo.Expr_if(x <= 0.2, x, 7 * x) + pyo.Expr_if(x > 0.2, 2 * x, 0) + pyo.Expr_if(x == 9, 1, x),
-    "if in a range": lambda x: pyo.Expr_if(pyo.inequality(0, x, 1), 3 * x, x) + pyo.Expr_if(pyo.inequality(1, x, 2), 1, x),
+    "if": lambda x: (
+        pyo.Expr_if(x <= 0.2, x, 7 * x) + pyo.Expr_if(x > 0.2, 2 * x, 0) + pyo.Expr_if(x == 9, 1, x)
+    ),
+    "if in a range": lambda x: (
+        pyo.Expr_if(pyo.inequality(0, x, 1), 3 * x, x) + pyo.Expr_if(pyo.inequality(1, x, 2), 1, x)
+    ),
     "units": lambda x: x * pyo.units.W / pyo.units.s + 2 * pyo.units.m,
 }
 

@@ -23,7 +23,9 @@ def test_reactors(capsys, tmp_path):
 
 
 def test_reactors_with_flags():
-    assert_checked(reactors.main(["--starts", "0", "3", "--method", "aladin", "--backend", "shooting", "--free"]))
+    assert_checked(
+        reactors.main(["--starts", "0", "3", "--method", "aladin", "--backend", "shooting", "--free"])
+    )
 
 
 def test_vehicles():

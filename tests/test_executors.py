@@ -26,7 +26,9 @@ def reactors():
 
 def workers_of(parent):
     children = psutil.Process(parent).children()
-    return [p for p in children if p.status() != "zombie" and "serve_standard_streams" in "".join(p.cmdline())]
+    return [
+        p for p in children if p.status() != "zombie" and "serve_standard_streams" in "".join(p.cmdline())
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -107,13 +109,17 @@ print(solve(wishes(), workers=2, callback=wait).share.status)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends signals")
-@pytest.mark.parametrize(("sent", "printed"), [(None, "optimal"), ("SIGINT", "userInterrupt"), ("SIGKILL", "")])
+@pytest.mark.parametrize(
+    ("sent", "printed"), [(None, "optimal"), ("SIGINT", "userInterrupt"), ("SIGKILL", "")]
+)
 def test_a_script_with_no_main_guard_leaves_no_process(tmp_path, sent, printed):
     (tmp_path / "script.py").write_text(SCRIPT.format(tests=str(Path(__file__).parent)))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     # A shell starts background jobs with Ctrl-C ignored, and children would inherit that.
     with subprocess.Popen(
-        [sys.executable, tmp_path / "script.py"], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
+        [sys.executable, tmp_path / "script.py"],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        **pipes,
     ) as script:
         assert script.stdout.readline() == "running\n"
         workers = workers_of(script.pid)

@@ -149,7 +149,9 @@ def test_a_solve_that_fails_in_mid_run_is_retried_cold(monkeypatch, lasting):
 
 
 def test_a_solver_that_claims_a_wrong_optimum_is_not_believed(monkeypatch):
-    monkeypatch.setattr(Embedded, "solve", lambda self, problem, units, goal, start, *_: (Status.SOLVED, start))
+    monkeypatch.setattr(
+        Embedded, "solve", lambda self, problem, units, goal, start, *_: (Status.SOLVED, start)
+    )
     assert_ends(wishes(), "minStepLength", "KKT")
 
 
@@ -212,7 +214,18 @@ def foreign(m):
     m.row = pyo.Constraint(expr=m.x[0] <= m._other[0].culprit)
 
 
-REFUSED = [unset_param, unset_bound, unset_fixed, false_row, nan_data, integer, crossed_bounds, logical, external, foreign]
+REFUSED = [
+    unset_param,
+    unset_bound,
+    unset_fixed,
+    false_row,
+    nan_data,
+    integer,
+    crossed_bounds,
+    logical,
+    external,
+    foreign,
+]
 REFUSED += [
     with_component("culprit", lambda m: pyo.SOSConstraint(var=m.x, sos=1)),
     with_component("culprit", lambda m: Disjunction(expr=[[m.x[0] <= 0], [m.x[0] >= 1]])),

@@ -46,7 +46,9 @@ def test_search_passes_over_combinations_that_the_resource_cannot_serve():
 
 
 def test_search_says_when_its_budget_ends():
-    share = optimum(chargers(waiting=1, capacity=1.2), method="aladin", final_times="search", max_combinations=1)
+    share = optimum(
+        chargers(waiting=1, capacity=1.2), method="aladin", final_times="search", max_combinations=1
+    )
     assert "could not exclude" in share.message
 
 

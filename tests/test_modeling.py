@@ -58,7 +58,9 @@ def test_a_draw_that_varies_within_an_interval_is_limited_at_every_point():
         m.volume.draw(b.x)
     optimum(discretize(m, dt=2), method="aladin")
     assert len(m.volume.limit) == 9
-    assert max(m.tank[0].x[t].value + m.tank[1].x[t].value for t in m.tank[1].t if t <= 4) == approx(5, rel=1e-4)
+    assert max(m.tank[0].x[t].value + m.tank[1].x[t].value for t in m.tank[1].t if t <= 4) == approx(
+        5, rel=1e-4
+    )
 
 
 def test_a_clock_on_the_parent_and_rows_and_integrals_over_it():

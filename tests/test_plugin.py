@@ -28,7 +28,9 @@ def test_every_route_for_settings_and_their_rank():
     assert solver.solve(wishes(), options={"method": "admm"}, method="aladin").share.method == "aladin"
     assert solver.solve(wishes(), options_string="method=admm max_rounds=1").share.status == "maxIterations"
     assert solver.solve(wishes()).share.method == "monolithic"
-    assert pyo.SolverFactory("dual_share", options={"method": "aladin"}).solve(wishes()).share.method == "aladin"
+    assert (
+        pyo.SolverFactory("dual_share", options={"method": "aladin"}).solve(wishes()).share.method == "aladin"
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,15 +106,21 @@ def test_a_fault_in_the_callback_reaches_the_caller():
 
 def test_results_can_be_written(tmp_path):
     solve(wishes()).write(filename=str(tmp_path / "results.json"), format="json")
-    assert json.loads((tmp_path / "results.json").read_text())["Solver"][0]["Termination condition"] == "optimal"
+    assert (
+        json.loads((tmp_path / "results.json").read_text())["Solver"][0]["Termination condition"] == "optimal"
+    )
 
 
 def test_the_pyomo_command(tmp_path):
-    (tmp_path / "model.py").write_text(
-        f"import sys\nsys.path.append({str(Path(__file__).parent)!r})\nimport support\nmodel = support.wishes()\n"
-    )
+    shutil.copytree(Path(__file__).parent, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "model.py").write_text("import support\nmodel = support.wishes()\n")
     command = [shutil.which("pyomo", path=Path(sys.executable).parent), "solve", "--solver=dual_share"]
-    command += ["--solver-options=method=aladin tol=1e-7", "--results-format=json", "--stream-solver", "model.py"]
+    command += [
+        "--solver-options=method=aladin tol=1e-7",
+        "--results-format=json",
+        "--stream-solver",
+        "model.py",
+    ]
     printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     assert "aladin, simultaneous backend, tol 1e-07" in printed
     solution = json.loads((tmp_path / "results.json").read_text())["Solution"][1]

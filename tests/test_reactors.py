@@ -18,7 +18,8 @@ def rounds_to_solve(case, accuracy=1e-4, **settings):
 
 
 @pytest.mark.parametrize(
-    ("method", "median", "most"), [("admm", 60, 150), ("aladin", 8, 15), ("interior_point", 25, 40), ("monolithic", 1, 1)]
+    ("method", "median", "most"),
+    [("admm", 60, 150), ("aladin", 8, 15), ("interior_point", 25, 40), ("monolithic", 1, 1)],
 )
 def test_all_fixed_scenarios_within_the_round_targets(method, median, most):
     rounds = [rounds_to_solve(case, method=method) for case in REACTORS["fixed"]]
@@ -70,11 +71,12 @@ def test_fleet(method):
     assert optimum(fleet(30), method=method).objective == approx(REACTORS["fleet_30"], rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("backend", ["simultaneous", "shooting"])
-def test_duals_of_every_row(backend):
+def test_duals_of_every_row(backend, method):
     model = with_duals(plant((0, 1, 1), dt=8))
-    optimum(model, method="aladin", backend=backend)
-    assert_kkt(model)
+    optimum(model, method=method, backend=backend)
+    assert_kkt(model, tol=1e-4 if backend == "simultaneous" else 1e-3)  # it judges the collocation rows
 
 
 @pytest.mark.parametrize("method", ["admm", "aladin", "interior_point"])

@@ -46,7 +46,10 @@ def test_no_change_to_the_model_is_missed(method, warmstart):
 
 @pytest.mark.parametrize("backend", ["simultaneous", "shooting"])
 def test_nothing_is_compiled_again_for_new_data_or_horizons(backend, monkeypatch):
-    m, solver = plant((0, 1), dt=8, free=True), pyo.SolverFactory("dual_share", method="aladin", backend=backend)
+    m, solver = (
+        plant((0, 1), dt=8, free=True),
+        pyo.SolverFactory("dual_share", method="aladin", backend=backend),
+    )
     first = solver.solve(m).share
     assert len(first.final_time_history.drop_duplicates()) > 1
     m.capacity = 0.04
@@ -96,7 +99,9 @@ def test_resuming_after_a_kill(tmp_path):
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_under_every_method_with_free_times(method, tmp_path):
     def model():
-        return discretize(tanks(running_cost=lambda b, t: (b.u[t] - 2) ** 2, until=lambda b, t: b.x[t] >= 5), dt=1)
+        return discretize(
+            tanks(running_cost=lambda b, t: (b.u[t] - 2) ** 2, until=lambda b, t: b.x[t] >= 5), dt=1
+        )
 
     assert solve(model(), method=method, checkpoint=tmp_path / "c", callback=lambda p: True).share.rounds == 1
     m, reference = model(), optimum(model(), method=method)
@@ -134,7 +139,9 @@ def test_a_bad_checkpoint_is_refused_and_left_alone(spoil, message, tmp_path):
     assert (path.read_text(), values(m)) == (text, [None] * 3)
 
 
-@pytest.mark.parametrize("change", [lambda m: m.x[0].fix(0), lambda m: m.wish[1].set_value(5), lambda m: m.capacity.set_value(7)])
+@pytest.mark.parametrize(
+    "change", [lambda m: m.x[0].fix(0), lambda m: m.wish[1].set_value(5), lambda m: m.capacity.set_value(7)]
+)
 def test_the_checkpoint_of_another_model_is_refused(change, tmp_path):
     path, m = shutil.copy(HERE / "data" / "checkpoint_1.json", tmp_path), wishes()
     change(m)

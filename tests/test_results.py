@@ -43,7 +43,7 @@ def test_trajectories(share):
 
 def test_history(share):
     assert list(share.history.index) == list(range(1, share.rounds + 1))
-    assert share.history["feasibility"].iloc[0] > 0.1 > 1e-5 > share.history["feasibility"].iloc[-1]
+    assert share.history["stationarity"].iloc[0] > 0.1 > 1e-5 > share.history["stationarity"].iloc[-1]
     assert list(share.price_history.iloc[-1]) == list(share.prices["price"])
 
 

@@ -1,6 +1,7 @@
 """The shooting backend, against the simultaneous one and SciPy's integrator."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pyomo.environ as pyo
@@ -42,7 +43,7 @@ def implicit_algebraic(b):
     b.z = pyo.Var(b.t, initialize=0.3)
     b.law = pyo.Constraint(b.t, rule=lambda b, t: b.z[t] + b.z[t] ** 3 == b.x[t])
     b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t] - b.z[t])
-    return lambda t, x, u: u - brentq(lambda z: z + z**3 - x[0], -9, 9)
+    return lambda t, x, u: [u - brentq(lambda z: z + z**3 - x[0], -9, 9)]
 
 
 def stiff(b):
@@ -58,7 +59,9 @@ def indexed_states(b):
     b.y = pyo.Var(["a", "b"], b.t, initialize=0)
     b.dy = DerivativeVar(b.y, wrt=b.t)
     b.y[:, 0].fix(0)
-    b.chain = pyo.Constraint(["a", "b"], b.t, rule=lambda b, i, t: b.dy[i, t] == (b.x[t] if i == "a" else b.y["a", t]))
+    b.chain = pyo.Constraint(
+        ["a", "b"], b.t, rule=lambda b, i, t: b.dy[i, t] == (b.x[t] if i == "a" else b.y["a", t])
+    )
     b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t] - b.y["b", t])
     return lambda t, y, u: [u - y[2], y[0], y[1]]
 
@@ -67,7 +70,9 @@ def free_parameter_and_start(b):
     b.k = pyo.Var(bounds=(0.1, 3))
     b.x[0].unfix()
     b.design = pyo.Objective(expr=(b.k - 1) ** 2 + b.x[0] ** 2)
-    b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t] - b.k * b.x[t] if t else pyo.Constraint.Skip)
+    b.ode = pyo.Constraint(
+        b.t, rule=lambda b, t: b.dx[t] == b.u[t] - b.k * b.x[t] if t else pyo.Constraint.Skip
+    )
     return lambda t, x, u: u - b.k.value * x
 
 
@@ -100,7 +105,9 @@ def pair(feature, end=2, elements=2):
         b.dx = DerivativeVar(b.x)
         b.x[0].fix()
         laws[i] = feature(b)
-        ps.subsystem(b, time=b.t, controls=[b.u], running_cost=lambda b, t, i=i: (b.x[t] - i) ** 2 + 0.1 * b.u[t] ** 2)
+        ps.subsystem(
+            b, time=b.t, controls=[b.u], running_cost=lambda b, t, i=i: (b.x[t] - i) ** 2 + 0.1 * b.u[t] ** 2
+        )
         m.supply.draw(b.u)
     m.bought = pyo.Var(bounds=(0, None))
     m.bill = pyo.Objective(expr=m.bought**2)
@@ -111,8 +118,11 @@ def pair(feature, end=2, elements=2):
 
 def assert_follows_scipy(b, law):
     times = list(b.t)
-    state = [b.x[0].value, *([0.5] if b.component("fast") is not None else [0, 0] if b.component("y") is not None else [])]
-    for before, t in zip(times, times[1:], strict=False):
+    state = [
+        b.x[0].value,
+        *([0.5] if b.component("fast") is not None else [0, 0] if b.component("y") is not None else []),
+    ]
+    for before, t in pairwise(times):
         u = b.u[t].value
         state = solve_ivp(law, (before, t), state, "Radau", args=(u,), rtol=1e-9, atol=1e-11).y[:, -1]
         assert b.x[t].value == approx(state[0], abs=5e-5)
@@ -132,7 +142,9 @@ def test_backends_agree_and_follow_scipy(feature, multiple):
 @pytest.mark.parametrize("method", ["admm", "interior_point", "monolithic"])
 def test_the_implicit_integrator_under_other_methods(method):
     (shot, _), (collocated, _) = pair(stiff, elements=1), pair(stiff, elements=1)
-    assert optimum(shot, method=method, backend="shooting").objective == approx(optimum(collocated).objective, rel=1e-4)
+    assert optimum(shot, method=method, backend="shooting").objective == approx(
+        optimum(collocated).objective, rel=1e-4
+    )
 
 
 def test_draws_that_depend_on_states():
@@ -189,7 +201,11 @@ def spans_times(b):
 
 @pytest.mark.parametrize(
     ("feature", "message"),
-    [(higher_index, r"higher index.*unit\[1\]\.track"), (undeclared_control, r"unit\[1\]\.force"), (spans_times, r"unit\[1\]\.periodic")],
+    [
+        (higher_index, r"higher index.*unit\[1\]\.track"),
+        (undeclared_control, r"unit\[1\]\.force"),
+        (spans_times, r"unit\[1\]\.periodic"),
+    ],
 )
 def test_what_cannot_be_integrated_is_named(feature, message):
     with pytest.raises(ps.ShareError, match=f"{message}.*simultaneous"):

@@ -50,17 +50,29 @@ def fixed_times(methods, backend):
     line("---", *["--:"] * 4)
     for method, records in runs.items():
         rounds, seconds, gaps = zip(*records, strict=True)
-        line(method, f"{statistics.median(rounds):g}", max(rounds), f"{statistics.median(seconds):.2f}", f"{max(gaps):.0e}")
+        line(
+            method,
+            f"{statistics.median(rounds):g}",
+            max(rounds),
+            f"{statistics.median(seconds):.2f}",
+            f"{max(gaps):.0e}",
+        )
 
 
 def free_times(methods, backend):
-    line("starts", "method", *(f"{rule}: {what}" for rule in ("adapt", "search") for what in ("objective", "intervals", "rounds")))
+    line(
+        "starts",
+        "method",
+        *(f"{rule}: {what}" for rule in ("adapt", "search") for what in ("objective", "intervals", "rounds")),
+    )
     line(*["--:"] * 8)
     for (starts, dt), method in itertools.product(scenarios([4]), methods):
         cells = []
         for rule in "adapt", "search":
             share, seconds = solve(plant(starts, dt, free=True), method, backend=backend, final_times=rule)
-            intervals = [round(end / dt) - start for end, start in zip(share.final_times.values(), starts, strict=True)]
+            intervals = [
+                round(end / dt) - start for end, start in zip(share.final_times.values(), starts, strict=True)
+            ]
             cells += [f"{share.objective:.7f}", intervals, f"{share.rounds} ({seconds:.1f} s)"]
         line(list(starts), method, *cells)
 

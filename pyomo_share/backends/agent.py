@@ -37,7 +37,7 @@ from pyomo_share.watch import Watch
 _OUTGROWN = 1e3  # times its unit: a solution this large is solved again in better units
 _MOST_REGROWTHS = 4
 _SLACK = 1e-7  # of a row's unit: what a solver leaves of a row that holds
-_LEAST_COST_SHARE = 1e-3  # of the other sub-systems' costs
+LEAST_COST_SHARE = 1e-3  # of the other sub-systems' costs
 
 
 class Agent:
@@ -76,7 +76,7 @@ class Agent:
     @answer.register
     def _propose(self, request: Propose, watch: Watch) -> LocalModel | Offer:
         if not self.nlp.has_cost:  # a price that is only noise would otherwise set its scale
-            cost = max(self.units.cost, _LEAST_COST_SHARE * request.cost_unit)
+            cost = max(self.units.cost, LEAST_COST_SHARE * request.cost_unit)
             self.units = self._surveyed_units = self.units._replace(cost=cost)
         if request.accept:
             self._accepted = self._latest
@@ -142,14 +142,16 @@ class Agent:
             self.units = settled_units(self.problem, x, slope, request.row_size, price, self.units)
             self.warm &= bool(self.nlp.use_count)
         self._surveyed_units = self.units
-        return Sizes(slope.outputs[self.nlp.row_count : -1], self.units.use, self.units.cost * self.nlp.has_cost)
+        return Sizes(
+            slope.outputs[self.nlp.row_count : -1], self.units.use, self.units.cost * self.nlp.has_cost
+        )
 
     @answer.register
     def _audit(self, request: Audit, _: Watch) -> float:
         error, self.nlp = self._backend.verify(self.problem, self.point.x)
         if self.nlp is not self.problem.nlp:
             self.problem = pose(self.part, self.nlp, *(self._horizon or ()))
-        cost = max(self.units.cost, _LEAST_COST_SHARE * request.cost_unit)
+        cost = max(self.units.cost, LEAST_COST_SHARE * request.cost_unit)
         slope = self.problem.slope(self.point, request.price)
         return max(kkt_error(self.problem, self.point, slope, request.price, self.units, cost), error)
 

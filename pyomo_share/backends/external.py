@@ -3,13 +3,14 @@
 It is given models of our own, rebuilt from the tapes, so nothing is ever added to the user's model.
 """
 
+import importlib
 import logging
 import math
 import operator
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -51,8 +52,21 @@ _STATUS = {
 }
 
 
+class _Registered(NamedTuple):
+    name: str
+    module: str
+
+
+def portable(choice: Any) -> Any:
+    """A solver's name with the module that registers it, which another process has yet to import."""
+    return _Registered(choice, type(find_solver(choice)).__module__) if isinstance(choice, str) else choice
+
+
 def find_solver(choice: Any) -> Any:
     """The solver that a `block_solver` setting stands for, or a ShareError that says how to get it."""
+    if isinstance(choice, _Registered):
+        importlib.import_module(choice.module)
+        choice = choice.name
     solver, name = choice, getattr(choice, "name", choice)
     if choice == "ipopt" and not shutil.which("ipopt"):
         with suppress(ImportError):

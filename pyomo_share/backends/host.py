@@ -9,10 +9,11 @@ from pyomo_share.arrays import Vector
 from pyomo_share.backends.agent import Agent
 from pyomo_share.backends.embedded import Embedded
 from pyomo_share.backends.local import LocalSolver, SharedRows, WholeResult
-from pyomo_share.backends.newton import NewtonBatch, batches_of
+from pyomo_share.backends.newton import Newton
 from pyomo_share.backends.problem import Backend
 from pyomo_share.backends.shooting import Shooting
 from pyomo_share.backends.simultaneous import Simultaneous
+from pyomo_share.backends.stack import stackable
 from pyomo_share.decompose.parts import Part
 from pyomo_share.messages import NewtonStart, NewtonStep, NewtonTrial
 from pyomo_share.settings import Settings
@@ -54,7 +55,7 @@ class Host:
             self._solver = External(recipe.block_solver, recipe.keepfiles)
         with np.errstate(all="ignore"):
             self._agents = [Agent(part, backend, self._solver) for part in parts]
-        self._batches: list[tuple[list[int], NewtonBatch]] = []
+        self._batches: list[tuple[list[int], Newton]] = []
 
     def ask(self, requests: Sequence[Any]) -> list[Any]:
         with np.errstate(all="ignore"):  # results are tested for NaN, and reported by name
@@ -75,8 +76,8 @@ class Host:
     def _newton_round(self, requests: Sequence[Any]) -> list[Any]:
         if isinstance(requests[0], NewtonStart):
             self._batches = [
-                (members, NewtonBatch([self._agents[k] for k in members], [requests[k] for k in members]))
-                for members in batches_of(self._agents)
+                (members, Newton([self._agents[k] for k in members], [requests[k] for k in members]))
+                for members in stackable(self._agents)
             ]
         replies: dict[int, Any] = {}
         for members, batch in self._batches:

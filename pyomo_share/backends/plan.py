@@ -53,7 +53,7 @@ def _violated(problem: Problem, outputs: Vector, units: Units, own_rows: int) ->
 
 def _all_multipliers(problem: Problem, point: Point, whole: Problem, values: Vector, price: Vector) -> Vector:
     """Those of removed rows are the ones that make the unreduced problem stationary."""
-    part, nlp, rows = problem.part, problem.nlp, problem.part.structure.row_count
+    nlp, rows = problem.nlp, problem.part.structure.row_count
     spread = np.concatenate([np.full(rows, np.nan), np.zeros(len(values))])
     own = slice(nlp.row_count - nlp.added_rows)
     spread[nlp.rows[own]] = point.row_multipliers[own]
@@ -62,26 +62,38 @@ def _all_multipliers(problem: Problem, point: Point, whole: Problem, values: Vec
     if not (missing := np.isnan(multipliers)).any():
         return multipliers
 
-    # The force of a bound is shared among those of an unknown's aliases that have that bound.
-    aliased = np.flatnonzero(nlp.alias >= 0)
-    unknown = nlp.alias[aliased]
-    force = point.bound_multipliers[unknown]
-    has_upper = part.upper[aliased] == problem.upper[unknown]
-    has_bound = np.where(force > 0, has_upper, part.lower[aliased] == problem.lower[unknown])
-    forces[aliased] += force * has_bound / np.maximum(np.bincount(unknown, has_bound)[unknown], 1)
-
+    forces += _bound_forces(problem, point, price)
     multipliers[missing] = 0.0
     unknowns, (row, column) = whole.nlp.variables, whole.nlp.jacobian_pattern
-    entries = whole.slope(Point(values[unknowns], multipliers, forces[unknowns]), price).jacobian
-    entries = np.where(np.isfinite(entries), entries, 0.0)
-    weights = np.concatenate([multipliers, price, [1.0]])
-    residual = sum_by(column, entries * weights[row], len(unknowns)) + forces[unknowns]
+    gradient, entries = _gradient(whole, Point(values[unknowns], multipliers, forces[unknowns]), price)
+    residual = gradient + forces[unknowns]
     chosen = np.isin(row, np.flatnonzero(missing)) & (entries != 0)
     position = np.cumsum(missing) - 1
     multipliers[missing] = _least_squares(
         column[chosen], position[row[chosen]], entries[chosen], -residual, int(missing.sum())
     )
     return multipliers
+
+
+def _bound_forces(problem: Problem, point: Point, price: Vector) -> Vector:
+    """What makes the reduced problem stationary, shared among each unknown's aliases that have the bound."""
+    part, nlp = problem.part, problem.nlp
+    aliased = np.flatnonzero(nlp.alias >= 0)
+    unknown = nlp.alias[aliased]
+    force = -_gradient(problem, point, price)[0][unknown]
+    has_upper = part.upper[aliased] == problem.upper[unknown]
+    has_bound = np.where(force > 0, has_upper, part.lower[aliased] == problem.lower[unknown])
+    forces = np.zeros(len(nlp.alias))
+    forces[aliased] = force * has_bound / np.maximum(np.bincount(unknown, has_bound)[unknown], 1)
+    return forces
+
+
+def _gradient(problem: Problem, point: Point, price: Vector) -> tuple[Vector, Vector]:
+    """Of the Lagrangian without its bounds; and the nonzeros of the Jacobian."""
+    row, column = problem.nlp.jacobian_pattern
+    entries = np.nan_to_num(problem.slope(point, price).jacobian, posinf=0.0, neginf=0.0)
+    weights = np.concatenate([point.row_multipliers, price, [1.0]])
+    return sum_by(column, entries * weights[row], problem.nlp.size), entries
 
 
 def _least_squares(row: Index, column: Index, entries: Vector, right: Vector, unknowns: int) -> Vector:

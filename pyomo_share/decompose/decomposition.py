@@ -4,20 +4,20 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from pyomo.core import Block, Constraint, Var
 
 from pyomo_share.arrays import Index, Vector
+from pyomo_share.decompose.cutter import Cutter, shares
 from pyomo_share.decompose.numbers import read_columns, read_constants
 from pyomo_share.decompose.partition import partition
-from pyomo_share.decompose.parts import Part, Structure
+from pyomo_share.decompose.parts import Part
 from pyomo_share.decompose.screen import screen
-from pyomo_share.decompose.terms import COST, LOCAL, SHARED, Terms, read_terms
+from pyomo_share.decompose.terms import LOCAL, SHARED, Terms, read_terms
 from pyomo_share.decompose.ties import name_ties
-from pyomo_share.decompose.timeline import read_timeline, require_grid, symbolic_variables
+from pyomo_share.decompose.timeline import symbolic_variables
 from pyomo_share.errors import ShareError
 from pyomo_share.modeling.subsystem import Declaration
 
@@ -58,8 +58,7 @@ def decompose(
         if must_split:
             _require_split(terms, live[SHARED], len(names))
 
-        local, shared = terms.sources[LOCAL], terms.sources[SHARED]
-        row_lower, row_upper = np.array(local.lower), np.array(local.upper)
+        shared = terms.sources[SHARED]
         result = Decomposition(
             parts=[],
             lower=(shared.lower - offsets)[live[SHARED]],
@@ -80,54 +79,12 @@ def decompose(
             cancelled_variables=terms.cancelled,
             holders=[model.model(), *model.model().component_objects((Block, Var, Constraint))],
         )
-        varying = np.flatnonzero(terms.slot_count)
-        terms_of = _groups(part_of[terms.slots[terms.slot_start[varying]]], len(names))
-        structures: dict[bytes, Structure] = {}
-        for name, declaration, own, chosen in zip(
-            names, declared, _groups(part_of, len(names)), terms_of, strict=True
-        ):
-            chosen = varying[chosen]
-            kind, source = terms.kind[chosen], terms.source[chosen]
-            rows = source[kind == LOCAL]
-            uses, use = np.unique(source[kind == SHARED], return_inverse=True)
-            output = np.empty(len(chosen), np.intp)
-            output[kind == LOCAL] = np.arange(len(rows))
-            output[kind == SHARED] = len(rows) + use
-            output[kind == COST] = len(rows) + len(uses)
-
-            result.variables.append([terms.variables[k] for k in own.tolist()])
-            result.rows.append([local.components[k] for k in rows.tolist()])
-            timeline, times = None, []
-            if declaration and declaration.grid and (for_shooting or declaration.until):
-                timeline = read_timeline(declaration, result.variables[-1], result.rows[-1])
-                times = list(declaration.time)
-            elif for_shooting:
-                require_grid(name, result.variables[-1])
-
-            start, lower, upper, is_fixed, size_hint = (column[own] for column in columns)
-            numbers = terms.numbers[_runs(terms.number_start[chosen], terms.number_count[chosen])]
-            tapes, term_shape = _own_tapes(terms, chosen)
-            structure = Structure(
-                tapes,
-                term_shape,
-                output,
-                np.searchsorted(own, terms.slots[_runs(terms.slot_start[chosen], terms.slot_count[chosen])]),
-                np.isfinite(lower) | np.isfinite(upper),
-                row_lower[rows] == row_upper[rows],
-                (row_lower[rows] == 0) & (row_upper[rows] == 0),
-                len(uses),
-                len(numbers),
-                timeline,
-            )
-            result.parts.append(
-                Part(
-                    name,
-                    structures.setdefault(structure.key, structure),
-                    *(numbers, start, lower, upper, is_fixed, size_hint, row_lower[rows], row_upper[rows]),
-                    np.searchsorted(live[SHARED], uses),
-                    np.array(times, float),
-                )
-            )
+        cutter = Cutter(terms, columns, for_shooting)
+        for name, declaration, share in zip(names, declared, shares(terms, part_of), strict=True):
+            part, variables, rows = cutter.cut(name, declaration, *share)
+            result.parts.append(part)
+            result.variables.append(variables)
+            result.rows.append(rows)
     return result
 
 
@@ -162,21 +119,3 @@ def _require_split(terms: Terms, shared_rows: Index, part_count: int) -> None:
         + (f", held together by {ties}" if ties else "")
         + ". Share the rows that link its parts, write costs as sums over them, or use method='monolithic'."
     )
-
-
-def _groups(label: Index, count: int) -> list[Index]:
-    """The positions that carry each label."""
-    order = np.argsort(label, kind="stable")
-    return [order[a:b] for a, b in pairwise(np.searchsorted(label[order], np.arange(count + 1)))]
-
-
-def _runs(start: Index, length: Index) -> Index:
-    """The ranges from each start, end to end."""
-    return np.repeat(start - np.cumsum(length) + length, length) + np.arange(length.sum())
-
-
-def _own_tapes(terms: Terms, chosen: Index) -> tuple[tuple[Any, ...], Index]:
-    """The shapes of some terms, numbered by first use so that other sub-systems have no say in it."""
-    shapes, first, shape = np.unique(terms.shape[chosen], return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return tuple(terms.tapes[k] for k in shapes[order]), np.argsort(order)[shape]

@@ -33,7 +33,8 @@ class ExternalCall:
         return ExternalFunction(library=self.source[0], function=self.source[1])
 
     def in_pyomo(self, numbers: Sequence[Any]) -> Any:
-        return self._function(*self._arguments(numbers))
+        remaining = iter(numbers)
+        return self._function(*(next(remaining) if text is None else text for text in self.texts))
 
     def in_casadi(self, numbers: Sequence[Any]) -> Any:
         """Its tangent at the point of evaluation: the value and the slope are exact, the curvature zero."""
@@ -45,13 +46,13 @@ class ExternalCall:
 
     def evaluate(self, numbers: Sequence[float]) -> float:
         try:
-            return float(self._function.evaluate(self._arguments(numbers)))
+            return float(self._function.evaluate(self.in_pyomo(numbers).args))
         except (ArithmeticError, ValueError):
             return np.nan
 
     def slope(self, numbers: Sequence[float]) -> list[float]:
         try:
-            slope = self._function.evaluate_fgh(self._arguments(numbers), fgh=1)[1]
+            slope = self._function.evaluate_fgh(self.in_pyomo(numbers).args, fgh=1)[1]
             return [entry for entry, text in zip(slope, self.texts, strict=False) if text is None]
         except (ArithmeticError, ValueError, RuntimeError):  # it has no gradient of its own
             steps = np.diag(_DIFFERENCE * np.where(np.abs(numbers) > 0, np.abs(numbers), 1.0))
@@ -61,16 +62,12 @@ class ExternalCall:
     def _tangent(self) -> casadi.Callback:
         return _Tangent(self)
 
-    def _arguments(self, numbers: Sequence[Any]) -> list[Any]:
-        remaining = iter(numbers)
-        return [next(remaining) if text is None else text for text in self.texts]
-
 
 class _Tangent(casadi.Callback):
     def __init__(self, call: ExternalCall) -> None:
         super().__init__()
         self._call, self._size = call, call.texts.count(None)
-        self.construct("external", {"is_diff_in": [False], "is_diff_out": [False] * 3})
+        self.construct("external", {})
 
     def get_n_out(self) -> int:
         return 3
@@ -80,6 +77,17 @@ class _Tangent(casadi.Callback):
 
     def get_sparsity_out(self, k: int) -> casadi.Sparsity:
         return casadi.Sparsity.dense(self._size if k else 1)
+
+    def has_jacobian(self) -> bool:
+        return True
+
+    def get_jacobian(self, name: str, inputs: list[str], outputs: list[str], options: Any) -> casadi.Function:
+        """Zero: the slope enters through the tangent."""
+        sizes = [self._size, 1, self._size, self._size]
+        arguments = [casadi.SX.sym(name, size) for name, size in zip(inputs, sizes, strict=True)]
+        return casadi.Function(
+            name, arguments, [casadi.SX.zeros(n, self._size) for n in sizes[1:]], inputs, outputs
+        )
 
     def eval(self, arguments: Any) -> list[Any]:
         point = arguments[0].nonzeros()

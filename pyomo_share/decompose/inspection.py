@@ -77,7 +77,11 @@ def suggest(model: Any) -> list[Any]:
     for candidates, trust in (_between_blocks, _TRUST_IN_BLOCKS), (_widest, 1.0):
         for candidate in candidates(terms, rows):
             needed = _between_pieces(terms, candidate)
-            if len(needed) and (score := trust * _score(terms, needed)) > best_score and _are_sums(terms, needed):
+            if (
+                len(needed)
+                and (score := trust * _score(terms, needed)) > best_score
+                and _are_sums(terms, needed)
+            ):
                 best, best_score = needed, score
     left = {id(terms.component(term).parent_component()) for term in np.setdiff1d(rows, best)}
     members = [terms.component(term) for term in best]

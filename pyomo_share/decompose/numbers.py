@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import Suffix
 from pyomo.core.base.suffix import SuffixFinder
 
-from pyomo_share.arrays import Mask, Vector
+from pyomo_share.arrays import Index, Mask, Vector
 from pyomo_share.decompose.terms import COST, LOCAL, SHARED, Terms
 from pyomo_share.decompose.walk import constant_value
 from pyomo_share.errors import ShareError, listing
@@ -23,6 +23,9 @@ class Columns(NamedTuple):
     upper: Vector
     is_fixed: Mask
     size_hint: Vector
+
+    def of(self, variables: Index) -> "Columns":
+        return Columns._make(column[variables] for column in self)
 
 
 def read_columns(model: Any, terms: Terms) -> Columns:

@@ -45,9 +45,17 @@ def _fold(pairwise: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return folded
 
 
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 ELEMENTARY = (
-    "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor".split()
-)  # noqa: SIM905
+    "exp",
+    "log",
+    "log10",
+    "sqrt",
+    "ceil",
+    "floor",
+    *_TRIGONOMETRIC,
+    *(f"a{f}" for f in _TRIGONOMETRIC),
+)
 
 OPERATORS: Mapping[str, Callable[..., Any]] = {
     "-": operator.sub,

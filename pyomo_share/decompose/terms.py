@@ -76,7 +76,7 @@ class Terms:
 
 
 def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: bool = True) -> Terms:
-    """Walk the active rows and objectives. Fixed Vars are read as numbers, unless their id is in `symbolic`."""
+    """Walk the active rows and objectives. Fixed Vars are numbers, unless their id is in `symbolic`."""
     recorder = Recorder(symbolic, allow_external)
     sources = Sources(), Sources(), Sources()
     kinds: list[int] = []
@@ -124,7 +124,9 @@ def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: boo
         fixed,
         _cancelled_variables(recorder.cancelled, variables),
         recorder.tapes,
-        *(np.array(column, np.intp) for column in (kinds, origins, recorder.term_shape)),
+        np.array(kinds, np.intp),
+        np.array(origins, np.intp),
+        np.array(recorder.term_shape, np.intp),
         slots,
         np.array(recorder.numbers, float),
     )

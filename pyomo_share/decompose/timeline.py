@@ -18,7 +18,7 @@ def symbolic_variables(model: Any, for_shooting: bool) -> set[int]:
 
     Those are the switches of free final times and, for shooting, initial and final conditions.
     """
-    found = set()
+    found: set[int] = set()
     for declaration in declarations(model):
         if declaration.until:
             found.update(map(id, declaration.built.running.values()))

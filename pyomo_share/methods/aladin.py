@@ -20,13 +20,16 @@ _LOPSIDED = 1e-2
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
 _CEILING = 30  # times the price unit, or times itself once reached: what the QP charges for a slack
 _ACCEPTABLE, _GOOD = 1e-4, 0.5  # shares of the predicted gain
+_NOISE = 1e-8  # of the cost: the local solves cannot tell a smaller gain from a loss
 
 
 def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     market = session.market
     stiffness = session.settings.penalty * (_WARM_STIFFNESS if warm else _COLD_STIFFNESS)
     ceiling = _CEILING * np.maximum(market.price_unit, np.abs(start.price))
-    requests = [Propose(price, stiffness, None, False, market.cost_unit) for price in market.post(start.price)]
+    requests = [
+        Propose(price, stiffness, None, False, market.cost_unit) for price in market.post(start.price)
+    ]
     price, least_error = start.price, math.inf
     base: Sequence[LocalModel] = ()
     step: Step | None = None
@@ -78,4 +81,5 @@ def _share_of_predicted_gain(
         for models in (base, trial)
     )
     predicted = merit(sum(m.cost for m in base) + step.cost_change, step.violation)
-    return (before - after) / max(before - predicted, np.finfo(float).tiny ** 0.5)
+    noise = _NOISE * sum(m.cost_unit or market.cost_unit for m in base)
+    return (before - after + noise) / (max(before - predicted, 0.0) + noise)

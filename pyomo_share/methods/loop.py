@@ -34,9 +34,9 @@ def coordinate(session: Session, method: Method, warm: bool, revise: Revision = 
     problem.
     """
     tol, first_unit = session.settings.tol, session.market.use_unit
-    target, audits = tol, 0
+    target, audits, first_round, patience = tol, 0, session.rounds, 0
     while True:
-        pause = _run(session, method, warm, target, revise)
+        pause = _run(session, method, warm, target, patience, revise)
         warm = pause is not _Pause.OUTGROWN
         if pause is _Pause.REVISED:
             continue
@@ -49,14 +49,21 @@ def coordinate(session: Session, method: Method, warm: bool, revise: Revision = 
             if audits == _MOST_AUDITS:
                 raise _imprecise(error)
             target = max(min(target, session.errors.worst), target / 10) / 10 if units_agree else tol
+            patience = 1 + (session.rounds - first_round) // 2
         session.count_round("new units")
 
 
-def _run(session: Session, method: Method, warm: bool, target: float, revise: Revision) -> _Pause:
+def _run(
+    session: Session, method: Method, warm: bool, target: float, patience: int, revise: Revision
+) -> _Pause:
+    """Aim for `target`. That may be out of reach, so after `patience` rounds tol is enough again."""
     market, shortage = session.market, ShortageWatch(session)
     try:
-        for iterate in method(session, session.iterate, warm):
-            converged = session.note(iterate).worst <= target
+        for waited, iterate in enumerate(method(session, session.iterate, warm)):
+            converged = session.note(iterate).worst <= (target if waited < patience else session.settings.tol)
+            if not np.isfinite(np.append(iterate.price, iterate.use)).all():
+                message = "Prices or uses have become NaN. Try another method, or bound the variables."
+                raise Stop(Outcome.FAILED, message, unexplained=True)
             if revise(converged):
                 return _Pause.REVISED
             if converged:

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pyomo_share.arrays import Index, Vector, excess, largest, largest_by, sum_by
 from pyomo_share.messages import Sizes
 
+_Array = TypeVar("_Array", Vector, Index)
 _LEAST_SHARE = 1e-3  # of its unit: the scale of a use or a price that vanishes
 
 
@@ -80,7 +81,7 @@ class Market:
     def total(self, by_link: Vector) -> Vector:
         return sum_by(self.row, by_link, self.row_count)
 
-    def deal(self, by_link: Vector) -> list[Vector]:
+    def deal(self, by_link: _Array) -> list[_Array]:
         """Each sub-system's piece of a vector over the links."""
         return [by_link[span] for span in self._spans]
 

@@ -81,7 +81,7 @@ class SharedBarrier:
                 matrix = np.diag(diagonal)
                 for rows, block in zip(places, scaled, strict=True):
                     matrix[np.ix_(rows, rows)] += block
-                return np.linalg.solve(matrix, right)
+                return np.asarray(np.linalg.solve(matrix, right), float)
             row = np.concatenate([np.repeat(rows, len(rows)) for rows in places])
             column = np.concatenate([np.tile(rows, len(rows)) for rows in places])
             entries = np.concatenate([block.ravel() for block in scaled])

@@ -84,7 +84,7 @@ def _current(session: Session) -> _Best:
 
 
 class _Bounds:
-    """At any prices, what the sub-systems would pay on their own, less the worth of the limits, is a bound."""
+    """At any prices, the sub-systems' least costs and bills, less the worth of the limits, are a bound."""
 
     def __init__(self, session: Session, free: list[int]) -> None:
         self._session, self._free = session, free
@@ -102,7 +102,7 @@ class _Bounds:
         costs = session.ask(map(CostByHorizon, market.post(price)), "search")
         fixed = sum(costs[k][0] for k in set(range(len(costs))) - set(self._free))
         self._prices.append(price)
-        self._offsets.append(fixed - price @ market.priced_limit(price))
+        self._offsets.append(float(fixed - price @ market.priced_limit(price)))
         self._tables.append([costs[k] for k in self._free])
 
     def next_below(self, cost: float, tol: float) -> dict[int, int] | None:

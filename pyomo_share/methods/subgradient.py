@@ -31,10 +31,12 @@ def subgradient(session: Session, start: Iterate, warm: bool) -> Iterator[Iterat
         start.price, retreat=market.admissible(market.price_unit * _scarce_side(session))
     )
     step = _FIRST_STEP * session.settings.step * market.price_unit / market.row_size(iterate.use)
+    if start.penalty is not None:  # a step is a penalty, shared among the row's users
+        step = np.where(start.penalty > 0, start.penalty / market.users, step)
     growth, last_slope = np.full(market.row_count, _SEARCH), np.zeros(market.row_count)
     settled, run = iterate.price, 0
     while True:
-        yield iterate
+        yield iterate._replace(penalty=step * market.users)
         price, total = iterate.price, market.total(iterate.use)
         slope = excess(total + price / step, market.lower, market.upper) - price / step
         turn = slope * last_slope
@@ -95,7 +97,7 @@ class _Progress:
         repriced = largest((now.price - last.price) / market.price_size(now.price, size))
         self._jumps.append(largest(moved) > max(_JUMP * repriced, self._session.settings.tol))
         if sum(self._jumps) >= _MOST_JUMPS:
-            rows = listing(market.row_names[k] for k in np.flatnonzero(moved >= largest(moved) / 2))
+            rows = listing(market.row_names[k] for k in np.flatnonzero(moved >= largest(moved) / 2).tolist())
             raise _unsettled(
                 f"use of {rows} jumps at the slightest change in price, as it does with linear costs "
                 "or a duality gap"

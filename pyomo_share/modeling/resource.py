@@ -29,7 +29,7 @@ class SharedResource(ScalarBlock):
         if not _is_function(capacity):
             _require_constant(capacity, "The capacity of a SharedResource")
         # In a list, because a Block adopts any component that is assigned to it.
-        self._capacity = [capacity]
+        self._capacity: list[Any] = [capacity]
         self._draws: list[Any] = []
         self._durations: dict[float, float] = {}  # the time that each row stands for, once discretised
 

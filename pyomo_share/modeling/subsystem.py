@@ -86,6 +86,7 @@ def subsystem(
     if time is not None and not isinstance(time, ContinuousSet):
         raise ShareError(f"time of {block.name} must be a ContinuousSet, not {describe_argument(time)}.")
     for control in controls:
+        assert time is not None
         if not isinstance(control, Var) or time_position(control, time) is None:
             raise ShareError(
                 f"Control {describe_argument(control)} of {block.name} must be a Var indexed by {time.name}. "

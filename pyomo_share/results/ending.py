@@ -27,8 +27,9 @@ class Check:
     def __str__(self) -> str:
         verdict = "support" if self.prices_support_allocation else "do not support"
         return (
-            f"check: the monolithic solve is {self.monolithic_status}, with gaps of {self.objective_gap:.1e} in "
-            f"the objective and {self.price_gap:.1e} in prices; the prices alone {verdict} the allocation"
+            f"check: the monolithic solve is {self.monolithic_status}, "
+            f"with gaps of {self.objective_gap:.1e} in the objective and {self.price_gap:.1e} in prices; "
+            f"the prices alone {verdict} the allocation"
         )
 
 

@@ -11,7 +11,7 @@ from pyomo_share.errors import ShareError, listing
 from pyomo_share.methods.session import Round
 from pyomo_share.settings import Settings
 
-_HEADER = f"{'round':>6}  {'step':<14}  {'feasibility':>11}  {'complement.':>11}  {'stationarity':>12}  {'seconds':>8}"
+_HEADER = " round  step            feasibility  complement.  stationarity   seconds"
 _REDRAW_SECONDS = 0.1
 
 

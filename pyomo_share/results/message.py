@@ -11,16 +11,17 @@ def closing_message(ending: Ending, cut: Decomposition, method: str) -> str:
         sentences.append(f"Look at: {listing(suspects)}.")
     steps = [record.step for record in ending.history]
     if method == "interior_point" and "aladin" in steps:
-        sentences.append(
-            f"The interior-point method made no progress, and handed over to ALADIN in round {steps.index('aladin') + 1}."
-        )
+        handover = steps.index("aladin") + 1
+        sentences.append(f"The interior-point method stalled, and handed over to ALADIN in round {handover}.")
     if ending.search:
-        count, exhaustive = ending.search
+        verdict = "and its bound excludes all others"
+        if not ending.search.exhaustive:
+            verdict = (
+                "but could not exclude all others, so the final times are heuristic. "
+                "Raise max_combinations if that was its budget"
+            )
         sentences.append(
-            f"The search solved {count} combinations of final times, and its bound excludes all others."
-            if exhaustive
-            else f"The search solved {count} combinations of final times, but could not exclude all others, so "
-            "the final times are heuristic. Raise max_combinations if that was its budget."
+            f"The search solved {ending.search.combinations} combinations of final times, {verdict}."
         )
     elif ending.horizons and not ending.stop:
         sentences.append("The final times themselves are heuristic: final_times='search' looks for the best.")

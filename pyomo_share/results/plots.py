@@ -51,7 +51,8 @@ def trajectories(result: Any, names: Sequence[str]) -> "Figure":
         panels.setdefault(series.removeprefix(f"{owner}."), {})[owner] = series
     if not panels or (unknown := [name for name in names if name not in panels]):
         raise ShareError(
-            f"There is no trajectory {listing(unknown if panels else names)} to plot. Choose from: {listing(panels)}."
+            f"There is no trajectory {listing(unknown if panels else names)} to plot. "
+            f"Choose from: {listing(panels)}."
         )
     limits = timed.pivot(index="time", columns="series", values=["lower", "upper"])
     # Unasked, show first those with limits: they are what the optimum is about.
@@ -101,7 +102,7 @@ def plot_comparison(results: Mapping[str, Any] | Sequence[Any]) -> "Figure":
     figure = _figure(8, 4)
     axes, shown = figure.subplots(), {}
     for label, result in pairs:
-        share = getattr(result, "share", result)
+        share: Any = getattr(result, "share", result)
         errors = share.history[["feasibility", "complementarity", "stationarity"]].max(axis=1)
         (line,) = axes.plot(errors, marker="." if share.rounds < 100 else None)
         shown[line] = share.method if label is None else str(label)

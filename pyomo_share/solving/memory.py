@@ -30,7 +30,7 @@ class Memory:
         self.horizons = {names[k]: intervals for k, intervals in session.horizons.items()}
 
     def restore(self, session: Session) -> bool:
-        """Start a session from the last iterate, matching rows and sub-systems by name. False if none match."""
+        """Start from the last iterate, matching rows and sub-systems by name. False if none match."""
         if self.market is None or self.iterate is None:
             return False
         old, new, last = self.market, session.market, self.iterate

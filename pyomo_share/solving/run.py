@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_share.backends.external import portable
 from pyomo_share.backends.host import Host, Recipe
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.decompose.parts import Unsuitable
@@ -101,7 +102,7 @@ class Run:
         try:
             if remote is None:
                 return Host(cut.parts, recipe, self._watch, self._memory.compiled)
-            remote.build(cut.parts, recipe)
+            remote.build(cut.parts, recipe._replace(block_solver=portable(recipe.block_solver)))
             return remote
         except Unsuitable as refusal:
             k = list(self._market.subsystem_names).index(refusal.name)

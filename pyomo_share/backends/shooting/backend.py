@@ -1,5 +1,6 @@
 """Chooses the integrator and its steps by an error check."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_share.decompose.parts import STATIC, Part, Unsuitable
 
 _MOST_RK4_STEPS = 16  # a model that needs more is stiff
 _MOST_STEPS = 128
+_MOST_SETBACKS = 3
 _ROUGH = 1e-2  # the error allowed with all controls on a bound, which need only show that RK4 is stable
 
 
@@ -37,16 +39,11 @@ class Shooting(NamedTuple):
         if self.steps:
             return self._nlp(part, schemes[0])
         start = pose(part, self._nlp(part, schemes[0]))
-        trials = [(start.start, self.tol)]
-        is_control = part.structure.timeline.is_control[start.nlp.variables]
-        for bound in start.lower, start.upper:
-            trials.append((np.where(is_control & np.isfinite(bound), bound, start.start), _ROUGH))
-        # A trial that no scheme can follow says nothing: the model itself breaks down there.
-        for count in range(len(trials), 0, -1):
-            for scheme in schemes:
-                if all(self._error(part, scheme, x, start.parameters) <= tol for x, tol in trials[:count]):
-                    return self._nlp(part, scheme)
-        return start.nlp
+        extremes = self._extremes(start, schemes)
+        for scheme in self._accurate(start, start.start, schemes, self.tol):
+            if scheme.implicit or all(self._error(start, scheme, x) <= _ROUGH for x in extremes):
+                return self._nlp(part, scheme)
+        return start.nlp  # the model breaks down at its start, so only the answer can tell
 
     def verify(self, problem: Problem, x: Vector) -> tuple[float, Nlp]:
         part = problem.part
@@ -54,18 +51,37 @@ class Shooting(NamedTuple):
             return 0.0, problem.nlp
         schemes = self._schemes(part)
         current = schemes.index(problem.nlp.workspaces["scheme"])
-        if (error := self._error(part, schemes[current], x, problem.parameters)) > self.tol:
-            for scheme in schemes[current + 1 :]:
-                if self._error(part, scheme, x, problem.parameters) <= self.tol / 4:
-                    return error, self._nlp(part, scheme)
+        if (error := self._error(problem, schemes[current], x)) > self.tol:
+            for scheme in self._accurate(problem, x, schemes[current + 1 :], self.tol / 4):
+                return error, self._nlp(part, scheme)
         return error, problem.nlp
+
+    def _extremes(self, start: Problem, schemes: list[Scheme]) -> list[Vector]:
+        """All controls on one of their bounds, unless the model itself breaks down there."""
+        is_control = self._dynamics(start.part).timeline.is_control[start.nlp.variables]
+        trials = (np.where(is_control & np.isfinite(b), b, start.start) for b in (start.lower, start.upper))
+        if schemes[0].implicit:  # stable at any step
+            return []
+        return [x for x in trials if any(self._accurate(start, x, schemes, _ROUGH))]
+
+    def _accurate(self, problem: Problem, x: Vector, schemes: list[Scheme], tol: float) -> Iterator[Scheme]:
+        """The schemes that meet a tolerance at x. Implicit ones are slow, and tried only while steps help."""
+        least, setbacks = np.inf, 0
+        for scheme in schemes:
+            if (error := self._error(problem, scheme, x)) <= tol:
+                yield scheme
+            elif scheme.implicit:
+                least, setbacks = min(least, error), setbacks + (not error < min(least, 1.0) / 2)
+                if setbacks == _MOST_SETBACKS:
+                    return
 
     def _schemes(self, part: Part) -> list[Scheme]:
         """The schemes that the settings allow, cheapest first."""
         dynamics = self._dynamics(part)
         if dynamics.implicit and self.integrator == "rk4":
             raise Unsuitable(
-                "RK4 cannot integrate {name}, whose rows give {variables} only implicitly. Use integrator='auto'.",
+                "RK4 cannot integrate {name}, whose rows give {variables} only implicitly. "
+                "Use integrator='auto'.",
                 dynamics.members(dynamics.implicit, 1).tolist(),
             )
         size = len(dynamics.timeline.nodes)
@@ -81,11 +97,12 @@ class Shooting(NamedTuple):
             for n in ns
         ]
 
-    def _error(self, part: Part, scheme: Scheme, x: Vector, parameters: Vector) -> float:
+    def _error(self, problem: Problem, scheme: Scheme, x: Vector) -> float:
         """The change from halving the step, relative to the size of each trajectory."""
+        part = problem.part
         timeline = self._dynamics(part).timeline
         finer = scheme._replace(steps=2 * scheme.steps)
-        coarse, fine = (self._nlp(part, s).values(x, parameters)[0] for s in (scheme, finer))
+        coarse, fine = (self._nlp(part, s).values(x, problem.parameters)[0] for s in (scheme, finer))
         if not (np.isfinite(coarse).all() and np.isfinite(fine).all()):
             return np.inf
         # Derivatives follow from the rest, and near a steady state are too small to judge.

@@ -53,11 +53,11 @@ class Dynamics:
                 "Use backend='simultaneous'."
             )
         self.implicit = self.laws[0].implicit
-        # For each point, where the law's numbers stand among the part's; the right-hand sides come from its limits.
+        # For each point, where the law's numbers and right-hand sides stand among the part's.
         self.numbers = [
             np.concatenate([np.empty(0, np.intp), *(r.numbers for r in rows)]) for _, rows in self.equations
         ]
-        self.rows = [np.array([row.index for row in rows], np.intp) for _, rows in self.equations]
+        self.rows = [np.array([row.number for row in rows], np.intp) for _, rows in self.equations]
 
     def members(self, families: list[int] | tuple[int, ...], point: int) -> Index:
         """The variables of some families at a time point; -1 where there is none."""
@@ -81,8 +81,8 @@ class Dynamics:
         gaps += [family for family in self.state_families if (family, 0) not in self._member]
         if gaps:
             raise Unsuitable(
-                "Shooting cannot integrate {name}: the trajectories of {variables} are missing from the rows at "
-                "some time points. Activate those rows, or use backend='simultaneous'.",
+                "Shooting cannot integrate {name}: the trajectories of {variables} are missing from the rows "
+                "at some time points. Activate those rows, or use backend='simultaneous'.",
                 [int(np.argmax(timeline.variable_family == family)) for family in gaps],
             )
 
@@ -90,13 +90,8 @@ class Dynamics:
         family = self.timeline.variable_family
         own = family[equations.unknowns].tolist()
         symbols = {f: casadi.SX.sym("v") for f in (*self.state_families, *self._input_families, *own)}
-        values, numbers = (
-            dict(symbols),
-            [
-                casadi.vertsplit(casadi.SX.sym("p", len(r.numbers))) if len(r.numbers) else []
-                for r in equations.rows
-            ],
-        )
+        values = dict(symbols)
+        numbers = [[casadi.SX.sym("p") for _ in row.numbers] for row in equations.rows]
         sides = [casadi.SX.sym("side") for _ in own]
 
         implicit: dict[int, Any] = {}

@@ -18,7 +18,7 @@ _UNMATCHED = 1e6  # the weight of leaving an unknown without an equation
 
 
 class Row(NamedTuple):
-    index: int
+    number: int
     tape: Tape
     variables: Index
     numbers: Index
@@ -42,7 +42,7 @@ def sort_rows(structure: Structure, timeline: Timeline) -> tuple[list[Equations]
     is_unknown = ~is_state & ~timeline.is_control & (timeline.variable_point != STATIC)
     equalities = _equalities_by_point(structure, timeline)
     frequency = Counter(
-        key for rows in equalities for row in rows for key in (timeline.row_family[row.index], row.tape)
+        key for rows in equalities for row in rows for key in (timeline.row_family[row.number], row.tape)
     )
 
     equations, spare = [], []
@@ -50,18 +50,18 @@ def sort_rows(structure: Structure, timeline: Timeline) -> tuple[list[Equations]
         unknowns = np.flatnonzero(is_unknown & (timeline.variable_point == point))
         unknowns = unknowns[np.argsort(timeline.variable_family[unknowns])].tolist()
         # A row that stands at few points is a condition on the trajectory, rather than part of the model.
-        rarity = [1 / frequency[timeline.row_family[row.index]] + 0.1 / frequency[row.tape] for row in rows]
+        rarity = [1 / frequency[timeline.row_family[row.number]] + 0.1 / frequency[row.tape] for row in rows]
         matched = _match(unknowns, rows, rarity)
-        used = {row.index for row in matched.values()}
+        used = {row.number for row in matched.values()}
         spare.append(
-            [r.index for r in rows if r.index not in used and (is_state | is_unknown)[r.variables].any()]
+            [r.number for r in rows if r.number not in used and (is_state | is_unknown)[r.variables].any()]
         )
         if len(matched) < len(unknowns):
             raise _not_integrable(timeline, _undetermined(unknowns, matched), spare[-1])
         equations.append(Equations(unknowns, [matched[unknown] for unknown in unknowns]))
     if all(spare) and len(spare) > 1:
         raise _not_integrable(timeline, [], spare[0])
-    integrated = [row.index for _, rows in equations for row in rows]
+    integrated = [row.number for _, rows in equations for row in rows]
     return equations, np.setdiff1d(np.flatnonzero(~timeline.is_scheme), integrated)
 
 
@@ -112,8 +112,8 @@ def _not_integrable(timeline: Timeline, loose: list[int], spare: list[int]) -> U
     loose = [v for v in loose if timeline.state_of[v] < 0] or loose
     if spare:
         return Unsuitable(
-            "Shooting cannot integrate {name}: it has a higher index, since these rows restrict the states at "
-            "every time and fix no derivative or algebraic variable: {rows}"
+            "Shooting cannot integrate {name}: it has a higher index, since these rows restrict the states "
+            "at every time and fix no derivative or algebraic variable: {rows}"
             + (". That leaves undetermined: {variables}" if loose else "")
             + ". Differentiate those rows."
             + _ADVICE,

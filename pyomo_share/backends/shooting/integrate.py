@@ -113,7 +113,7 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
 
 
 def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casadi.Function:
-    """From the states, a guess of the implicit unknowns the inputs and (duration, data) to both at the end."""
+    """Takes states and implicit unknowns to the next point, given the inputs and (duration, data)."""
     first = laws[0].function
     state, hidden, inputs = (casadi.SX.sym("v", first.numel_in(k)) for k in range(3))
     data = [casadi.SX.sym("data", law.function.numel_in(3)) for law in laws]
