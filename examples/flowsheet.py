@@ -21,6 +21,12 @@ TANKS = [(1e-3, 2e-3), (1.5e-3, 1e-3), (0.5e-3, 1.5e-3)]  # flow in m3/s, volume
 STEAM = 1.5e5  # W
 
 
+def start_at_feed(port, flow):
+    port.flow_vol[:].value, port.temperature[:].value, port.pressure[:].value = flow, 303.15, 101325
+    for name, concentration in FEED.items():
+        port.conc_mol_comp[:, name].value = concentration
+
+
 def tanks():
     m = pyo.ConcreteModel()
     fs = m.fs = FlowsheetBlock(dynamic=True, time_set=[0, 4], time_units=pyo.units.s)
@@ -37,10 +43,8 @@ def tanks():
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4, wrt=fs.time)
 
     for tank, (flow, volume) in zip(fs.tank.values(), TANKS, strict=True):
-        for port in tank.inlet, tank.outlet:
-            port.flow_vol[:].value, port.temperature[:].value, port.pressure[:].value = flow, 303.15, 101325
-            for name, concentration in FEED.items():
-                port.conc_mol_comp[:, name].value = concentration
+        start_at_feed(tank.inlet, flow)
+        start_at_feed(tank.outlet, flow)
         tank.inlet.fix()
         tank.volume.fix(volume)
         tank.heat_duty[:].setlb(0)

@@ -179,7 +179,8 @@ class CostByHorizon(NamedTuple):
 class Survey(NamedTuple):
     """Choose units to work in, at the current plan. The reply is Sizes.
 
-    `row_size` is the magnitude of each shared row, or zero. `price` is None before the first round.
+    `row_size` is the magnitude of each shared row, or zero.
+    Without a price, go back to the model's values first.
     """
 
     row_size: Vector

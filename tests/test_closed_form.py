@@ -62,6 +62,29 @@ def test_logarithmic_utility_without_starting_values(method):
     assert m.dual[m.budget] == approx(0.5, rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ROBUST)
+def test_a_step_that_leaves_the_domain_of_an_equality(method):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var([1, 2], initialize=50), pyo.Var([1, 2], bounds=(-99, 99), initialize=0)
+    m.law = pyo.Constraint([1, 2], rule=lambda m, i: pyo.log(m.x[i]) == m.y[i])
+    m.cost = pyo.Objective(expr=sum(m.x[i] - i * m.y[i] for i in m.x))
+    m.total = pyo.Constraint(expr=m.x[1] + m.x[2] <= 1.5)
+    ps.share(m.total)
+    optimum(m, method=method)
+    assert (m.x[1].value, m.x[2].value) == approx((0.5, 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ROBUST)
+def test_concave_costs_end_at_a_kkt_point(method):
+    m = with_duals(pyo.ConcreteModel())
+    m.x = pyo.Var(range(4), bounds=(0, 10), initialize=2)
+    m.gain = pyo.Objective(expr=sum((1 + i / 5) * m.x[i] ** 2 for i in m.x), sense="maximize")
+    m.total = pyo.Constraint(expr=sum(m.x.values()) <= 25)
+    ps.share(m.total)
+    optimum(m, method=method)
+    assert_kkt(m)
+
+
 def merit_order(unit=1.0, limit=None):
     """Units at 10, 20 and 50 meet a demand of 130. The second sets the price, and the cost is 1600."""
     m = with_duals(pyo.ConcreteModel())

@@ -1,10 +1,12 @@
 """Free final times on models whose answers can be worked out by hand."""
 
+import math
+
 import pyomo.environ as pyo
 import pytest
 from dynamic_models import discretize, tanks
 from pytest import approx
-from support import METHODS, objective, optimum, solve, values
+from support import METHODS, ROBUST, objective, optimum, solve, values
 
 
 def chargers(target=4, waiting=0.0, capacity=9.0):
@@ -83,6 +85,18 @@ def test_final_times_can_be_loaded_later_and_solved_again():
     m.solutions.load_from(solve(m, final_times="search", load_solutions=False))
     assert objective(m) == approx(16, rel=1e-4)
     assert optimum(m, final_times="search").objective == approx(16, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ROBUST)
+def test_linear_costs_and_long_idle_stretches(method):
+    """They fill only in the last three hours, which cost 3, 2 and 1."""
+    m = tanks(
+        [(0, 8), (0, 8)],
+        3.0,
+        running_cost=lambda b, t: math.floor(9 - t) * b.u[t],
+        until=lambda b, t: b.x[t] >= 3.5,
+    )
+    assert optimum(discretize(m, dt=1), method=method).objective == approx(3 * 1 + 3 * 2 + 1 * 3, rel=1e-4)
 
 
 def test_with_a_block_solver():

@@ -2,7 +2,11 @@
 
 import flowsheet
 import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401
 import pytest
+from idaes.core import FlowsheetBlock
+from idaes.models.properties.examples import saponification_reactions, saponification_thermo
+from idaes.models.unit_models import CSTR, Heater
 from pyomo.network import Arc, Port
 from pytest import approx
 from support import ROBUST, objective, optimum, solve, with_duals
@@ -42,8 +46,6 @@ def test_an_arc_that_was_never_expanded_is_an_error():
 @pytest.fixture(scope="module")
 def reference():
     """From an executable that shares no code with this package."""
-    import pyomo_pounce  # noqa: F401
-
     m = flowsheet.tanks()
     pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(m))
     return objective(m)
@@ -58,6 +60,40 @@ def test_a_dynamic_idaes_flowsheet(method, reference):
     assert objective(m) == approx(reference, rel=1e-4)
     assert share.prices["binding"].all()
     assert [c.name for c in m.component_objects()] == components
+
+
+def trains():
+    """Two heaters, each before a reactor, on one steam header."""
+    m = pyo.ConcreteModel()
+    fs = m.fs = FlowsheetBlock(dynamic=False)
+    fs.thermo = saponification_thermo.SaponificationParameterBlock()
+    fs.kinetics = saponification_reactions.SaponificationReactionParameterBlock(property_package=fs.thermo)
+    fs.heater = Heater([1, 2], property_package=fs.thermo)
+    fs.tank = CSTR(
+        [1, 2], property_package=fs.thermo, reaction_package=fs.kinetics, has_heat_of_reaction=True
+    )
+    fs.pipe = Arc([1, 2], rule=lambda fs, i: (fs.heater[i].outlet, fs.tank[i].inlet))
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    for i, heater in fs.heater.items():
+        for port in heater.inlet, heater.outlet, fs.tank[i].inlet, fs.tank[i].outlet:
+            flowsheet.start_at_feed(port, i * 1e-3)
+        heater.inlet.fix(), heater.heat_duty.setlb(0), fs.tank[i].volume.fix(1e-3)
+    made = sum(tank.outlet.flow_vol[0] * tank.outlet.conc_mol_comp[0, "Ethanol"] for tank in fs.tank.values())
+    fs.ethanol = pyo.Objective(expr=made, sense="maximize")
+    fs.steam = pyo.Constraint(expr=sum(heater.heat_duty[0] for heater in fs.heater.values()) <= 1e5)
+    ps.share(fs.steam)
+    return m
+
+
+@pytest.mark.parametrize("method", ROBUST)
+@pytest.mark.parametrize("cut", [False, True], ids=["whole trains", "cut at the streams"])
+def test_steady_trains(cut, method):
+    m, whole = trains(), trains()
+    pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(whole))
+    if cut:
+        ps.share(m.fs.pipe)
+    assert (len(optimum(m, method=method).subsystems) > 2) == cut
+    assert objective(m) == approx(objective(whole), rel=1e-4)
 
 
 def test_suggest_finds_the_steam_of_an_idaes_flowsheet():

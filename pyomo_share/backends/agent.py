@@ -133,6 +133,8 @@ class Agent:
 
     @answer.register
     def _survey(self, request: Survey, _: Watch) -> Sizes:
+        if request.price is None:
+            self.point, self.warm = self.problem.point_at(self.problem.start), False
         x, price = self.point.x, request.price
         slope = self.problem.slope(self.point, np.zeros(self.nlp.use_count) if price is None else price)
         if price is None:
@@ -199,7 +201,8 @@ class Agent:
                 return status, point, units
             units = settled_units(problem, point.x, problem.slope(point, price), 0 * price, price, units)
             status, point = self._solver.solve(problem, units, goal, problem.point_at(point.x), False, watch)
-        return Status.UNBOUNDED, point, units
+        is_far = largest(point.x / self._surveyed_units.variable) > _OUTGROWN**2
+        return Status.UNBOUNDED if is_far else Status.FAILED, point, units
 
     def _meets_until(self, intervals: int) -> bool:
         assert self.part.structure.timeline is not None

@@ -12,6 +12,7 @@ from pyomo_share.watch import Watch
 _DIVERGED = 1e15
 _FAR = 1e10  # a solve that fails this far out has diverged too
 
+# Not check_derivatives_for_naninf: CasADi checks anyway, and IPOPT would crash on an equality that is NaN.
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -22,7 +23,6 @@ _OPTIONS = {
     "ipopt.option_file_name": "",
     "ipopt.nlp_scaling_method": "none",  # the problem arrives scaled
     "ipopt.honor_original_bounds": "yes",
-    "ipopt.check_derivatives_for_naninf": "yes",
     "ipopt.diverging_iterates_tol": _DIVERGED,
     "ipopt.acceptable_iter": 8,
     "ipopt.mumps_permuting_scaling": 0,

@@ -10,6 +10,7 @@ from pyomo_share.backends.problem import Problem
 
 _SWEEPS = 4  # how many rows away a magnitude is looked for
 _NOISE = 1e-7  # of its unit: what a solver leaves of a value that is zero
+_RESIDUE = 1e-4  # of the fullest unit: what a barrier leaves of it. A wrong scale would shrink all alike
 _ROUNDING = 1e-12
 _LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
 _PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
@@ -53,7 +54,8 @@ def settled_units(
     """Units from a solution, whose magnitudes can be believed."""
     slope = Slope(*map(_finite, slope))
     constants = _constants(problem, x, slope, previous.variable)
-    known = np.where(np.abs(x) > _NOISE * previous.variable, np.abs(x), 0.0)
+    filled = np.abs(x) / previous.variable
+    known = np.where(filled > max(_NOISE, _RESIDUE * min(largest(filled), 1.0)), np.abs(x), 0.0)
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
     size = _variable_sizes(problem, x, slope, known, np.concatenate([binding, row_size]))

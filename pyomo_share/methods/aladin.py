@@ -16,6 +16,7 @@ from pyomo_share.watch import Outcome, Stop
 _COLD_STIFFNESS, _WARM_STIFFNESS = 1e-2, 1e-3
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
 _RELAX, _STEADY, _STIFFEN = 0.2, 2.0, 10.0
+_SURGE = 3.0
 _LOPSIDED = 1e-2
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
 _CEILING = 30  # times the price unit, or times itself once reached: what the QP charges for a slack
@@ -26,11 +27,13 @@ _NOISE = 1e-8  # of the cost: the local solves cannot tell a smaller gain from a
 def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     market = session.market
     stiffness = session.settings.penalty * (_WARM_STIFFNESS if warm else _COLD_STIFFNESS)
+    tether = _COLD_STIFFNESS * (session.caution - 1)  # holds sub-systems that stray, and does not damp the QP
     ceiling = _CEILING * np.maximum(market.price_unit, np.abs(start.price))
     requests = [
-        Propose(price, stiffness, None, False, market.cost_unit) for price in market.post(start.price)
+        Propose(price, stiffness + tether, None, False, market.cost_unit)
+        for price in market.post(start.price)
     ]
-    price, least_error = start.price, math.inf
+    price, least_error, weight = start.price, math.inf, np.zeros(market.row_count)
     base: Sequence[LocalModel] = ()
     step: Step | None = None
     while True:
@@ -42,8 +45,12 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         errors = market.errors(iterate)
         accept, error = True, errors.worst
         if step is not None:
-            share = _share_of_predicted_gain(market, base, models, step)
+            # The weights fall only after progress, or a row could be traded away and back for ever.
+            weight = np.maximum(2 * np.abs(step.price), weight * (error >= least_error / 2))
+            share = _share_of_predicted_gain(market, base, models, step, weight)
             accept = share > _ACCEPTABLE or error < least_error / 2
+            if error > _SURGE * least_error and errors.stationarity < error:
+                tether = max(tether, stiffness)
             if not accept:
                 stiffness *= _STIFFEN
             elif errors.stationarity < _LOPSIDED * error:  # the sub-systems stray from the plan too freely
@@ -59,22 +66,22 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
             )
         base, least_error = models if accept else base, min(least_error, error)
 
-        step = solve_coupled_qp(market, base, _DAMPING * stiffness, ceiling)
+        step = solve_coupled_qp(market, base, price, _DAMPING * stiffness, ceiling)
         price = step.price
         ceiling = np.where(np.abs(price) > 0.9 * ceiling, _CEILING * ceiling, ceiling)
         requests = [
-            Propose(p, stiffness, move, accept, market.cost_unit)
+            Propose(p, stiffness + tether, move, accept, market.cost_unit)
             for p, move in zip(market.post(price), step.moves, strict=True)
         ]
 
 
 def _share_of_predicted_gain(
-    market: Market, base: Sequence[LocalModel], trial: Sequence[LocalModel], step: Step
+    market: Market, base: Sequence[LocalModel], trial: Sequence[LocalModel], step: Step, weight: Vector
 ) -> float:
-    """In the merit function: cost, plus violation at twice its price."""
+    """In the merit function: cost, plus weighted violation."""
 
     def merit(cost: float, violation: Vector) -> float:
-        return cost + 2 * float(np.abs(step.price) @ np.abs(violation))
+        return cost + float(weight @ np.abs(violation))
 
     before, after = (
         merit(sum(m.cost for m in models), market.violation(np.concatenate([m.use for m in models])))

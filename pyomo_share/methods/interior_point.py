@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_share.messages import Lengths, NewtonStart, NewtonStep, NewtonTrial, Sensitivity, Status
 from pyomo_share.methods.aladin import aladin
 from pyomo_share.methods.market import Iterate
+from pyomo_share.methods.regroup import regroup
 from pyomo_share.methods.schur import SharedBarrier
 from pyomo_share.methods.session import Session
 
@@ -17,16 +18,18 @@ _LEAST_BARRIER = 1e-7  # times tol
 _ERROR_WEIGHT, _GAP_WEIGHT = 100, 10  # make the local errors as strict as the final audit
 _SHORT_STEP = 0.3
 _MOST_SHORT_STEPS = 4
-_PATIENCE_ALONE, _PATIENCE_IN_STEP = 8, 20  # Newton steps without halving the error
+_PATIENCE_ALONE, _PATIENCE_IN_STEP = 8, 10  # Newton steps without halving the error
 
 
 def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    yield from _newton_steps(session, start, warm)
-    yield from aladin(session, start, warm)
+    """Each stage takes over when the one before it makes no more progress."""
+    yield from _newton_steps(session, start, warm, patient=False)
+    start = regroup(session)
+    yield from _newton_steps(session, start, False, patient=True)
+    yield from aladin(session, start, False)
 
 
-def _newton_steps(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    """Ends when it makes no more progress."""
+def _newton_steps(session: Session, start: Iterate, warm: bool, patient: bool) -> Iterator[Iterate]:
     market, settings = session.market, session.settings
     barrier = settings.barrier * (_WARM_BARRIER if warm else _COLD_BARRIER)
     rows, pace = SharedBarrier(market, start, barrier), _Pace()
@@ -44,7 +47,9 @@ def _newton_steps(session: Session, start: Iterate, warm: bool) -> Iterator[Iter
         gap = (sum(reply.gap for reply in replies) + rows.products.sum()) / max(pairs, 1)
         length = min(length, float(np.mean([reply.length for reply in replies])))
         pace.observe(length, (max(error, rows.infeasibility(use)) + gap) * (gap or 1.0))
-        barrier = max(_centring(length, gap) * gap, _LEAST_BARRIER * settings.tol)
+        if pace.in_step and not patient:
+            return
+        barrier = max(_centring(length, gap, pace.in_step) * gap, _LEAST_BARRIER * settings.tol)
 
         price, slack_step = rows.direction(replies, use, barrier)
         if not np.isfinite(price).all():
@@ -58,9 +63,9 @@ def _newton_steps(session: Session, start: Iterate, warm: bool) -> Iterator[Iter
         length = lengths.primal
 
 
-def _centring(length: float, gap: float) -> float:
+def _centring(length: float, gap: float, in_step: bool) -> float:
     """The share of the mean gap to aim for: more after a short step, and ever less near the end."""
-    return max(min((1 - length) ** 2, 0.3), min(0.1, gap**0.3))
+    return max(min((1 - length) ** 2, 0.9 if in_step else 0.3), min(0.1, gap**0.3))
 
 
 class _Pace:

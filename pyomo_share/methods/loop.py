@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_share.arrays import Vector, largest
 from pyomo_share.errors import listing
 from pyomo_share.messages import Audit
+from pyomo_share.methods.regroup import regroup
 from pyomo_share.methods.session import Method, Session
 from pyomo_share.methods.shortage import ShortageWatch
 from pyomo_share.watch import Outcome, Stop
@@ -17,6 +18,7 @@ _PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to w
 _ENDLESS = 1e13  # times its first unit: use this large has no end
 _UNITS_AGREE = 100
 _MOST_AUDITS = 6
+_CAUTION, _MOST_CAUTION = 100.0, 1e6
 
 Revision = Callable[[bool], bool]
 
@@ -36,7 +38,12 @@ def coordinate(session: Session, method: Method, warm: bool, revise: Revision = 
     tol, first_unit = session.settings.tol, session.market.use_unit
     target, audits, first_round, patience = tol, 0, session.rounds, 0
     while True:
-        pause = _run(session, method, warm, target, patience, revise)
+        try:
+            pause = _run(session, method, warm, target, patience, revise)
+        except Stop as stop:
+            _recover(session, stop)
+            warm = False
+            continue
         warm = pause is not _Pause.OUTGROWN
         if pause is _Pause.REVISED:
             continue
@@ -57,7 +64,7 @@ def _run(
     session: Session, method: Method, warm: bool, target: float, patience: int, revise: Revision
 ) -> _Pause:
     """Aim for `target`. That may be out of reach, so after `patience` rounds tol is enough again."""
-    market, shortage = session.market, ShortageWatch(session)
+    shortage = ShortageWatch(session)
     try:
         for waited, iterate in enumerate(method(session, session.iterate, warm)):
             converged = session.note(iterate).worst <= (target if waited < patience else session.settings.tol)
@@ -68,7 +75,7 @@ def _run(
                 return _Pause.REVISED
             if converged:
                 return _Pause.CONVERGED
-            is_plausible = session.errors.feasibility < _PLAUSIBLE
+            market, is_plausible = session.market, session.errors.feasibility < _PLAUSIBLE
             if is_plausible and largest(iterate.use / market.use_unit[market.row]) > _OUTGROWN:
                 return _Pause.OUTGROWN
             shortage.observe()
@@ -77,6 +84,19 @@ def _run(
             shortage.probe()  # the deeper cause may be that there is not enough to go round
         raise
     return _Pause.CONVERGED  # the method has no more to offer, so the audit decides
+
+
+def _recover(session: Session, stop: Stop) -> None:
+    """Non-convex sub-systems stray under a weak penalty, so start again with a stronger one, or raise."""
+    has_penalty = session.settings.method not in ("subgradient", "monolithic")
+    has_strayed = stop.culprits and (stop.outcome is not Outcome.INFEASIBLE or session.caution > 1)
+    if not (has_penalty and has_strayed and session.caution < _MOST_CAUTION):
+        raise stop
+    session.caution *= _CAUTION
+    try:
+        regroup(session)
+    except Stop as again:
+        raise stop if again.outcome is Outcome.FAILED else again from None
 
 
 def _measure_again(session: Session) -> bool:

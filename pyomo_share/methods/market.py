@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pyomo_share.arrays import Index, Vector, excess, largest, largest_by, sum_by
+from pyomo_share.arrays import Index, Mask, Vector, excess, largest, largest_by, sum_by
 from pyomo_share.messages import Sizes
 
 _Array = TypeVar("_Array", Vector, Index)
@@ -97,6 +97,10 @@ class Market:
         largest_use = largest_by(self.row, use, self.row_count)
         return np.maximum.reduce([np.abs(self.total(use)), largest_use, _LEAST_SHARE * self.use_unit])
 
+    def vanished(self, use: Vector) -> Mask:
+        """The rows that read zero against zero, such as that of a species which a stream does not carry."""
+        return (self.limit_size == 0) & (self.row_size(use) <= _LEAST_SHARE * self.use_unit)
+
     def price_size(self, price: Vector, row_size: Vector) -> Vector:
         """What an error in a price is measured against.
 
@@ -120,6 +124,9 @@ class Market:
     def errors(self, iterate: Iterate) -> Errors:
         price, size = iterate.price, self.row_size(iterate.use)
         price_size = self.price_size(price, size)
+        # A vanished row has no size of its own, and is judged by what its users would notice.
+        noticed = self.use_unit * self.price_unit / np.maximum(np.abs(price), self.price_unit)
+        size = np.maximum(size, noticed * self.vanished(iterate.use))
         unused = np.clip(np.sign(price) * (self.priced_limit(price) - self.total(iterate.use)) / size, 0, 1)
         mismatch = 0.0
         if iterate.paid is not None:

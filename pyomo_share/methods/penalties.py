@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from pyomo_share.arrays import Mask, Vector
+from pyomo_share.arrays import Mask, Vector, sum_by
 from pyomo_share.methods.market import Iterate
 from pyomo_share.methods.session import Session
 
@@ -15,6 +15,7 @@ _STEP = 2.0  # tau
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
 _WINDOW = 4  # rounds over which the residuals are added up
 _VETO = 30  # no penalty moves so as to favour an error that is this much smaller than the other
+_CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
 _IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
 _IDLE_STEP = 4.0
 
@@ -25,18 +26,22 @@ class Penalties:
     def __init__(self, session: Session, start: Iterate) -> None:
         self._session, market = session, session.market
         self._market, self._natural = market, market.price_unit / market.use_unit
-        first = _FIRST * session.settings.penalty * self._natural
+        first = _FIRST * session.settings.penalty * session.caution * self._natural
         self.full = first if start.penalty is None else np.where(start.penalty > 0, start.penalty, first)
         self._share = np.where((start.price == 0) & (start.penalty is not None), _IDLE_SHARE, 1.0)
         self._past: deque[Iterate] = deque(maxlen=_WINDOW)
+        self._least = self._natural * (_FIRST**2 * session.caution if session.caution > 1 else 1 / _RANGE)
         self._last_move = np.zeros(market.row_count)
         self._stride = np.full(market.row_count, np.log(_STEP))
 
     @property
     def current(self) -> Vector:
-        return self.full * self._share
+        return np.maximum(self.full * self._share, self._least)
 
     def adapt(self, now: Iterate) -> None:
+        if self._past:
+            rows = self._market.row[self._concave(self._past[-1], now)[self._market.owner]]
+            self._least[rows] = np.minimum(_STEP * self.current, self._natural * _RANGE)[rows]
         priced = now.price != 0
         move = self._imbalance(self._past[0], now, priced) if self._past else np.zeros(len(priced))
         self._past.append(now)
@@ -49,11 +54,18 @@ class Penalties:
 
         self._stride[move * self._last_move < 0] *= _SETTLING
         self._last_move = np.where(move != 0, move, self._last_move)
-        self.full = np.clip(
-            self.full * np.exp(self._stride * move), self._natural / _RANGE, self._natural * _RANGE
-        )
+        self.full = np.clip(self.full * np.exp(self._stride * move), self._least, self._natural * _RANGE)
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
         self._share = np.clip(self._share * np.where(priced, _IDLE_STEP, 1 / _IDLE_STEP), _IDLE_SHARE, 1.0)
+
+    def _concave(self, then: Iterate, now: Iterate) -> Mask:
+        """The sub-systems that use more at a higher price, by too much for ADMM to converge."""
+        assert now.paid is not None and then.paid is not None
+        market, more = self._market, now.use - then.use
+        wrong_way = sum_by(market.owner, more * (now.paid - then.paid), 0)
+        held = sum_by(market.owner, self.current[market.row] * more**2, 0)
+        moved = sum_by(market.owner, (more / market.use_unit[market.row]) ** 2, 0)
+        return (wrong_way > _CONCAVE * held) & (moved > self._session.settings.tol)
 
     def _imbalance(self, then: Iterate, now: Iterate, priced: Mask) -> Vector:
         """+1 where the primal residual outweighs the dual one, and -1 the other way round."""

@@ -13,8 +13,6 @@ from pyomo_share.methods.market import Errors, Iterate, Market
 from pyomo_share.settings import Settings
 from pyomo_share.watch import Outcome, Stop, Watch
 
-_VANISHED = 1e-5  # of its unit: a row this small says nothing about the size of its users
-
 _FAULTS = {
     Status.INFEASIBLE: (
         Outcome.INFEASIBLE,
@@ -63,11 +61,16 @@ class Session:
         self.horizons: dict[int, int] = {}
         self.round_limit = settings.round_limit
         self._open_step: str | None = None
+        self.market, self.errors = market, Errors(math.nan, math.nan, math.nan)
+        self.caution = 1.0  # a factor on the penalties, which rises when sub-systems stray
+        self.start_over()
 
-        sizes = team.ask([Survey(size) for size in market.post(market.limit_size)])
+    def start_over(self) -> None:
+        """Go to the model's values, and take units from them."""
+        market = self.market
+        sizes = self.team.ask([Survey(size) for size in market.post(market.limit_size)])
         self.market = market.measured(sizes)
         self.iterate = Iterate(np.zeros(market.row_count), np.concatenate([s.use for s in sizes]))
-        self.errors = Errors(math.nan, math.nan, math.nan)
 
     @property
     def rounds(self) -> int:
@@ -142,7 +145,7 @@ class Session:
         """Let the sub-systems choose their units anew, at the current iterate."""
         market, (price, use, *_) = self.market, self.iterate
         size = np.maximum(market.row_size(use), np.minimum(market.limit_size, market.use_unit))
-        size[(market.limit_size == 0) & (market.total(np.abs(use)) < _VANISHED * market.use_unit)] = 0.0
+        size[market.vanished(use)] = 0.0  # such a row says nothing about the size of its users
         self.market = market.measured(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
 
 
