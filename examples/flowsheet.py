@@ -67,8 +67,6 @@ def main():
     model = tanks()
     print("Suggested:", [row.name for row in ps.suggest(model)])
     ps.share(model.fs.steam)
-    for tank in model.fs.tank.values():
-        ps.subsystem(tank)  # optional: it keeps the pressures, which nothing else depends on, with their tank
     share = pyo.SolverFactory("dual_share").solve(model, check=True).share
     print(share, "Heat in W:", share.usage.round().to_string(), sep="\n\n")
     return share

@@ -58,6 +58,7 @@ def test_a_dynamic_idaes_flowsheet(method, reference):
     ps.share(m.fs.steam)
     share = optimum(m, method=method)
     assert objective(m) == approx(reference, rel=1e-4)
+    assert share.subsystems == [f"fs.tank[{i}].control_volume" for i in range(3)]
     assert share.prices["binding"].all()
     assert [c.name for c in m.component_objects()] == components
 
@@ -92,7 +93,7 @@ def test_steady_trains(cut, method):
     pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(whole))
     if cut:
         ps.share(m.fs.pipe)
-    assert (len(optimum(m, method=method).subsystems) > 2) == cut
+    assert len(optimum(m, method=method).subsystems) == (8 if cut else 2)
     assert objective(m) == approx(objective(whole), rel=1e-4)
 
 

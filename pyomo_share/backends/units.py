@@ -58,7 +58,9 @@ def settled_units(
     known = np.where(filled > max(_NOISE, _RESIDUE * min(largest(filled), 1.0)), np.abs(x), 0.0)
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
-    size = _variable_sizes(problem, x, slope, known, np.concatenate([binding, row_size]))
+    silent = problem.nlp.row_count + np.flatnonzero(row_size == 0)  # shared rows that have no size
+    heard = slope._replace(jacobian=slope.jacobian * ~np.isin(problem.nlp.jacobian_pattern.row, silent))
+    size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]))
     size = np.where(size > 0, size, previous.variable)
     inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)

@@ -1,14 +1,14 @@
 """Finds the sub-systems: what stays connected without the shared rows."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_share.arrays import Index
-from pyomo_share.decompose.terms import Terms
+from pyomo_share.arrays import Index, Mask
+from pyomo_share.decompose.terms import LOCAL, Terms
 from pyomo_share.decompose.ties import name_ties
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.modeling.subsystem import Declaration, declaration_of, lineage
@@ -32,7 +32,7 @@ def partition(terms: Terms, allow_ties: bool = False) -> Partition:
     numbers: dict[int, int] = {}
     owner = np.array([numbers.setdefault(id(d), len(numbers)) if d else -1 for d in declared], np.intp)[home]
     owners = list({id(d): d for d in declared if d}.values())
-    part_of = components(terms, owner)
+    part_of = _adopt_bystanders(terms, components(terms, owner), owner >= 0, lineages, home)
     count = int(part_of.max()) + 1
 
     members: list[list[int]] = [[] for _ in range(count)]
@@ -91,7 +91,34 @@ def components(terms: Terms, owner: Index | None = None, without: Index | None =
     heads, tails = np.append(firsts[slots], size + owner[owned]), np.append(terms.slots[slots], owned)
     nodes = size + int(owner.max()) + 1
     graph = coo_array((np.ones(len(heads)), (heads, tails)), shape=(nodes, nodes))
-    labels = connected_components(graph, directed=False)[1][:size]
+    return _by_first_variable(connected_components(graph, directed=False)[1][:size])
+
+
+def _adopt_bystanders(
+    terms: Terms, piece: Index, is_declared: Mask, lineages: list[list[Any]], home: Index
+) -> Index:
+    """Pieces with no cost and no shared row join the one sub-system that their Block holds, if there is one.
+
+    The pressures of a flowsheet often form such a piece, since no other row depends on them.
+    """
+    matters = np.zeros(int(piece.max()) + 1, bool)
+    matters[piece[terms.slots[terms.slot_start[(terms.kind != LOCAL) & (terms.slot_count > 0)]]]] = True
+    matters[declared := piece[is_declared]] = True
+    if matters.all():
+        return piece
+    places, tenants, host = _pairs(piece, home), defaultdict(set), np.arange(len(matters))
+    for own, block in places:
+        for holder in lineages[block][:-1] if matters[own] else ():
+            tenants[id(holder)].add(own)
+    closed = set(declared.tolist())
+    for own, block in reversed(places):
+        nearest: set[int] = next((tenants[id(b)] for b in lineages[block] if id(b) in tenants), set())
+        if not matters[own] and len(nearest) == 1 and not nearest & closed:
+            (host[own],) = nearest
+    return _by_first_variable(host[piece])
+
+
+def _by_first_variable(labels: Index) -> Index:
     _, first, label = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[label]
 
