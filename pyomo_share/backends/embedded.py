@@ -15,6 +15,8 @@ from pyomo_share.backends.whole import solve_whole
 from pyomo_share.messages import Status
 from pyomo_share.watch import Watch
 
+_STIFF = 0.5  # from here on, the gap that a barrier leaves at a limit with no force would pull too hard
+
 
 class Embedded(NamedTuple):
     """A LocalSolver that keeps one IPOPT for each structure."""
@@ -25,8 +27,9 @@ class Embedded(NamedTuple):
         self, problem: Problem, units: Units, goal: Goal, start: Point, warm: bool, watch: Watch
     ) -> tuple[Status, Point]:
         nlp, size, unit = problem.nlp, units.variable, goal.unit(units)
-        if (key := (self, warm)) not in nlp.workspaces:
-            nlp.workspaces[key] = Ipopt(_program(nlp), self.accuracy, warm=warm)
+        sharp = goal.stiffness >= _STIFF
+        if (key := (self, warm, sharp)) not in nlp.workspaces:
+            nlp.workspaces[key] = Ipopt(_program(nlp), self.accuracy, warm=warm, sharp=sharp)
         price, penalty, target = goal.quote
         centre = start.x if goal.centre is None else goal.centre
         parameters = [problem.parameters, size, 1 / units.row, price / unit, penalty / unit, target]

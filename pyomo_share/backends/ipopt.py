@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from pyomo_share.arrays import Vector, largest
+from pyomo_share.arrays import Vector, excess, largest
 from pyomo_share.messages import Status
 from pyomo_share.watch import Watch
 
 _DIVERGED = 1e15
 _FAR = 1e10  # a solve that fails this far out has diverged too
+_ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
 
 # Not check_derivatives_for_naninf: CasADi checks anyway, and IPOPT would crash on an equality that is NaN.
 _OPTIONS = {
@@ -38,6 +39,7 @@ _WARM = {
         for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     },
 }
+_SHARP = {"ipopt.compl_inf_tol": 1e-15, "ipopt.mu_min": 1e-17}
 _STATUS = {
     "Solve_Succeeded": Status.SOLVED,
     "Solved_To_Acceptable_Level": Status.SOLVED,
@@ -109,7 +111,13 @@ class Ipopt:
     """One program, to be solved for many parameters and limits."""
 
     def __init__(
-        self, program: Program, accuracy: float, *, warm: bool = False, max_iter: int = 1000
+        self,
+        program: Program,
+        accuracy: float,
+        *,
+        warm: bool = False,
+        sharp: bool = False,
+        max_iter: int = 1000,
     ) -> None:
         self._guard, self._accuracy = _Guard(), accuracy
         options = {
@@ -120,6 +128,7 @@ class Ipopt:
             "ipopt.bound_relax_factor": accuracy / 10,
             "ipopt.acceptable_tol": 100 * accuracy,
             **(_WARM if warm else {}),
+            **(_SHARP if sharp else {}),
             "iteration_callback": self._guard,
             **program.derivatives(),
         }
@@ -152,6 +161,10 @@ class Ipopt:
         status = _STATUS.get(ending, Status.FAILED)
         if status is Status.FAILED and largest(x) > _FAR:
             status = Status.UNBOUNDED
+        if status is Status.UNBOUNDED and largest(
+            excess(found["g"].full().ravel(), low, high)
+        ) > _ASTRAY * largest(x):
+            status = Status.FAILED
         if not np.isfinite(x).all():
             return Result(Status.NOT_A_NUMBER, *start)
         return Result(status, x, row_multipliers, bound_multipliers, ending == "Maximum_Iterations_Exceeded")
