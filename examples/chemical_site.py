@@ -32,8 +32,8 @@ def site():
     m.purchases = pyo.Objective(expr=-30 * chp.fuel - 90 * m.grid - 70 * m.certificates, sense="maximize")
 
     plants = list(m.plant.values())
-    m.steam = pyo.Constraint(expr=sum(b.steam for b in plants) == chp.steam)
-    m.power = pyo.Constraint(expr=sum(b.power for b in plants) == chp.power + m.grid)
+    m.steam = pyo.Constraint(expr=sum(b.steam for b in plants) - chp.steam == 0)
+    m.power = pyo.Constraint(expr=sum(b.power for b in plants) - chp.power - m.grid == 0)
     m.co2 = pyo.Constraint(expr=sum(b.co2 for b in plants) + 0.2 * chp.fuel - m.certificates <= 30)
     ps.share(m.steam, m.power, m.co2)
     return m

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMED = 8  # series with a colour and a legend entry of their own
+_VISIBLE = 0.01  # of the whole stack
 _MOST_RESOURCES, _MOST_PANELS, _MOST_TICKS = 4, 9, 20
 _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 
@@ -23,10 +24,11 @@ def usage(result: Any, resource: str | None) -> "Figure":
     chosen = known[:_MOST_RESOURCES] if resource is None else [resource]
     figure = _figure(max(8.0, 4.5 * len(chosen)), 5)
     panels = figure.subplots(2, len(chosen), sharex="col", squeeze=False, height_ratios=[2, 1])
+    colours: dict[str, str] = {}  # the same in every panel
     for name, (upper, lower) in zip(chosen, panels.T, strict=True):
         rows = result.prices[result.prices["resource"] == name]
         uses, edges = result.usage.loc[rows.index], _edges(rows)
-        shown = _stack(upper, _condensed(uses.loc[:, (uses != 0).any()]), edges)
+        shown = _stack(upper, _condensed(uses.loc[:, (uses != 0).any()]), edges, colours)
         offset = rows["use"] - uses.sum(axis=1)
         for limit in rows["lower"] - offset, rows["upper"] - offset:
             if np.isfinite(limit).any():
@@ -40,7 +42,7 @@ def usage(result: Any, resource: str | None) -> "Figure":
             every = math.ceil(len(rows) / _MOST_TICKS)
             names = [_text(row.removeprefix(name) or row) for row in rows.index[::every]]
             lower.set_xticks(np.arange(len(rows))[::every], names, rotation=90 if len(rows) > 6 else 0)
-            lower.set_xlabel("row")
+            lower.set_xlabel("")
     return figure
 
 
@@ -70,10 +72,7 @@ def trajectories(result: Any, names: Sequence[str]) -> "Figure":
         table = result.trajectories[list(panels[name].values())].set_axis(list(panels[name]), axis=1)
         shown |= _lines(axes, table, owners)
         for side in "lower", "upper":
-            distinct = limits[side][list(panels[name].values())].T.drop_duplicates().head(_MOST_NAMED)
-            for _, limit in distinct.iterrows():
-                if len(limit := limit[np.isfinite(limit)]):
-                    (shown["limit"],) = axes.plot(limit, **_LIMIT)
+            shown |= _limit_lines(axes, limits[side][list(panels[name].values())])
         axes.set(title=_text(name), xlabel="time")
     _legend(figure, shown, loc="outside right upper")
     return figure
@@ -150,22 +149,36 @@ def _condensed(uses: Any) -> Any:
     """The largest users, and the sum of the others."""
     if len(uses.columns) <= _MOST_NAMED:
         return uses
-    largest = uses.abs().sum().nlargest(_MOST_NAMED - 1).index
+    totals = uses.abs().sum()
+    largest = totals[totals > _VISIBLE * totals.sum()].nlargest(_MOST_NAMED - 1).index
     others = uses.drop(columns=largest)
-    return uses[largest].assign(**{f"{len(others.columns)} others": others.sum(axis=1)})
+    return uses[largest].assign(
+        **{f"{len(others.columns)} {'others' if len(largest) else 'sub-systems'}": others.sum(axis=1)}
+    )
 
 
-def _stack(axes: Any, uses: Any, edges: Any) -> dict[str, Any]:
+def _stack(axes: Any, uses: Any, edges: Any, colours: dict[str, str]) -> dict[str, Any]:
     """Draws upwards from zero, and supplies downwards."""
     levels, shown = np.zeros((2, len(uses))), {}
-    for k, (name, use) in enumerate(uses.items()):
+    for name, use in uses.items():
+        colour = colours.setdefault(name, f"C{len(colours)}")
         for level, amount in zip(levels, (use.clip(lower=0), use.clip(upper=0)), strict=True):
             shown[name] = axes.stairs(
-                level + amount, edges, baseline=level.copy(), fill=True, color=f"C{k}", linewidth=0
+                level + amount, edges, baseline=level.copy(), fill=True, color=colour, linewidth=0
             )
             level += amount.to_numpy()
     axes.use_sticky_edges = False
     return shown
+
+
+def _limit_lines(axes: Any, limits: Any) -> dict[str, Any]:
+    """A limit that several sub-systems have is drawn once, or its dashes would run together."""
+    limits = limits.where(np.isfinite(limits)).dropna(axis=1, how="all")
+    is_constant = limits.min() == limits.max()
+    lines = [axes.axhline(level, **_LIMIT) for level in limits.min()[is_constant].unique()[:_MOST_NAMED]]
+    for _, limit in limits.loc[:, ~is_constant].T.drop_duplicates().head(_MOST_NAMED).iterrows():
+        lines += axes.plot(limit.dropna(), **_LIMIT)
+    return {"limit": line for line in lines}
 
 
 def _lines(axes: Any, table: Any, everyone: list[str]) -> dict[str, Any]:
