@@ -85,9 +85,9 @@ def _setting(default: Any, parse: Callable[[Any], Any], doc: str) -> Any:
 class Settings:
     """One field for each setting. The manual's reference is drawn from here."""
 
-    method: str = _setting("admm", _one_of(*ROUND_LIMITS), "How the sub-systems are coordinated.")
+    method: str = _setting("admm", _one_of(*ROUND_LIMITS), "One of " + ", ".join(ROUND_LIMITS) + ".")
     backend: str = _setting(
-        "simultaneous", _one_of("simultaneous", "shooting"), "How a dynamic sub-system is solved."
+        "simultaneous", _one_of("simultaneous", "shooting"), "How dynamics are solved: simultaneous or shooting."
     )
     tol: float = _setting(1e-5, _between(0, 1), "The relative error allowed in the KKT conditions.")
     max_rounds: int | None = _setting(
@@ -96,7 +96,7 @@ class Settings:
         "The round limit; by default it depends on the method. For monolithic, IPOPT iterations.",
     )
     check: bool = _setting(False, _flag, "Also solve monolithically, and test the prices with no penalty.")
-    final_times: str = _setting("adapt", _one_of("adapt", "search"), "How free final times are chosen.")
+    final_times: str = _setting("adapt", _one_of("adapt", "search"), "How free final times are chosen: adapt or search.")
     block_solver: Any = _setting(None, _solver, "A Pyomo solver for the sub-systems, by name or instance.")
     workers: int = _setting(1, _count, "The number of local processes that hold the sub-systems.")
     client: Any = _setting(None, _client, "A dask.distributed.Client whose workers hold the sub-systems.")
@@ -114,13 +114,13 @@ class Settings:
     symbolic_solver_labels: bool = _setting(False, _flag, "Label results.solution with component names.")
     keepfiles: bool = _setting(False, _flag, "Keep the files of block_solver. The embedded one writes none.")
 
-    acceleration: bool = _setting(True, _flag, "Subgradient, ADMM: False gives the paper's plain method.")
+    acceleration: bool = _setting(True, _flag, "Subgradient, ADMM: False gives the plain method.")
     memory: int = _setting(15, _count, "ADMM: the number of past rounds that acceleration uses.")
     step: float = _setting(1.0, _between(0, math.inf), "Subgradient: a factor on the automatic first step.")
     penalty: float = _setting(1.0, _between(0, math.inf), "ADMM, ALADIN: a factor on the first penalty.")
     barrier: float = _setting(1.0, _between(0, math.inf), "Interior point: a factor on the first barrier.")
     integrator: str = _setting(
-        "auto", _one_of("auto", "rk4", "implicit"), "Shooting: auto takes RK4 unless it is stiff or a DAE."
+        "auto", _one_of("auto", "rk4", "implicit"), "Shooting: auto, rk4 or implicit."
     )
     integrator_steps: int | None = _setting(
         None, _count, "Shooting: steps between two time points; by default chosen by an error check."

@@ -178,7 +178,7 @@ def _limit_lines(axes: Any, limits: Any) -> dict[str, Any]:
     lines = [axes.axhline(level, **_LIMIT) for level in limits.min()[is_constant].unique()[:_MOST_NAMED]]
     for _, limit in limits.loc[:, ~is_constant].T.drop_duplicates().head(_MOST_NAMED).iterrows():
         lines += axes.plot(limit.dropna(), **_LIMIT)
-    return {"limit": line for line in lines}
+    return {"limit": lines[0]} if lines else {}
 
 
 def _lines(axes: Any, table: Any, everyone: list[str]) -> dict[str, Any]:

@@ -1,0 +1,21 @@
+"""Sphinx settings. Build with: sphinx-build -W doc doc/_build"""
+
+from dataclasses import fields
+
+import pyomo_share
+from pyomo_share.settings import ROUND_LIMITS, Settings
+
+project, release = "pyomo_share", pyomo_share.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_enable_extensions = ["dollarmath", "substitution"]
+myst_heading_anchors = 2
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+add_module_names = html_show_copyright = False
+html_theme_options = {"page_width": "1100px"}
+
+_rows = [f"| `{s.name}` | `{s.default!r}` | {s.metadata['doc']} |" for s in fields(Settings)]
+myst_substitutions = {
+    "settings": "\n".join(["| setting | default | meaning |", "|---|---|---|", *_rows]),
+    "round_limits": ", ".join(f"{limit:,} for `{method}`" for method, limit in ROUND_LIMITS.items()),
+}
