@@ -87,7 +87,9 @@ class Settings:
 
     method: str = _setting("admm", _one_of(*ROUND_LIMITS), "One of " + ", ".join(ROUND_LIMITS) + ".")
     backend: str = _setting(
-        "simultaneous", _one_of("simultaneous", "shooting"), "How dynamics are solved: simultaneous or shooting."
+        "simultaneous",
+        _one_of("simultaneous", "shooting"),
+        "How dynamics are solved: simultaneous or shooting.",
     )
     tol: float = _setting(1e-5, _between(0, 1), "The relative error allowed in the KKT conditions.")
     max_rounds: int | None = _setting(
@@ -96,7 +98,9 @@ class Settings:
         "The round limit; by default it depends on the method. For monolithic, IPOPT iterations.",
     )
     check: bool = _setting(False, _flag, "Also solve monolithically, and test the prices with no penalty.")
-    final_times: str = _setting("adapt", _one_of("adapt", "search"), "How free final times are chosen: adapt or search.")
+    final_times: str = _setting(
+        "adapt", _one_of("adapt", "search"), "How free final times are chosen: adapt or search."
+    )
     block_solver: Any = _setting(None, _solver, "A Pyomo solver for the sub-systems, by name or instance.")
     workers: int = _setting(1, _count, "The number of local processes that hold the sub-systems.")
     client: Any = _setting(None, _client, "A dask.distributed.Client whose workers hold the sub-systems.")
@@ -119,9 +123,7 @@ class Settings:
     step: float = _setting(1.0, _between(0, math.inf), "Subgradient: a factor on the automatic first step.")
     penalty: float = _setting(1.0, _between(0, math.inf), "ADMM, ALADIN: a factor on the first penalty.")
     barrier: float = _setting(1.0, _between(0, math.inf), "Interior point: a factor on the first barrier.")
-    integrator: str = _setting(
-        "auto", _one_of("auto", "rk4", "implicit"), "Shooting: auto, rk4 or implicit."
-    )
+    integrator: str = _setting("auto", _one_of("auto", "rk4", "implicit"), "Shooting: auto, rk4 or implicit.")
     integrator_steps: int | None = _setting(
         None, _count, "Shooting: steps between two time points; by default chosen by an error check."
     )
