@@ -78,7 +78,7 @@ def test_a_step_that_leaves_the_domain_of_an_equality(method):
 def test_concave_costs_end_at_a_kkt_point(method):
     m = with_duals(pyo.ConcreteModel())
     m.x = pyo.Var(range(4), bounds=(0, 10), initialize=2)
-    m.gain = pyo.Objective(expr=sum((1 + i / 5) * m.x[i] ** 2 for i in m.x), sense="maximize")
+    m.gain = pyo.Objective(expr=sum(m.x[i] + (1 + i / 5) * m.x[i] ** 2 for i in m.x), sense="maximize")
     m.total = pyo.Constraint(expr=sum(m.x.values()) <= 25)
     ps.share(m.total)
     optimum(m, method=method)

@@ -31,6 +31,7 @@ class Penalties:
         self._share = np.where((start.price == 0) & (start.penalty is not None), _IDLE_SHARE, 1.0)
         self._past: deque[Iterate] = deque(maxlen=_WINDOW)
         self._least = self._natural * (_FIRST**2 * session.caution if session.caution > 1 else 1 / _RANGE)
+        self._creeping = 0  # rounds in which the rows have held, and the plans only crept on
         self._last_move = np.zeros(market.row_count)
         self._stride = np.full(market.row_count, np.log(_STEP))
 
@@ -47,8 +48,10 @@ class Penalties:
         self._past.append(now)
         feasibility, complementarity, stationarity = self._session.errors
         unsettled = max(feasibility, complementarity)
-        if stationarity > _VETO * unsettled:
-            move = np.minimum(move, -(stationarity > _VETO**2 * unsettled) * 1.0)
+        self._creeping = self._creeping + 1 if stationarity > _VETO * unsettled else 0
+        if self._creeping:
+            is_plain = stationarity > _VETO**2 * unsettled or self._creeping > _WINDOW
+            move = np.minimum(move, -1.0 * is_plain)
         elif unsettled > _VETO * stationarity:
             move = np.maximum(move, 0.0)
 
