@@ -15,6 +15,7 @@ from pyomo_share.methods.session import Session
 _MOST_ACCELERATED_ROWS = 3000  # the prediction solves a dense system of this size
 _FIRST_REACH, _INFORMED_REACH = 2.0, 20.0  # in lengths of the residual
 _SETBACK = 2.0  # times the best residual in memory
+_WORSE, _DRIFT_ROUNDS = 1.1, 12
 
 
 def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
@@ -61,7 +62,9 @@ class _Accelerator:
             self.lessons.append(Answer(*np.subtract(answer, self._answers[-1])))
         self._answers.append(answer)
         *earlier, residual = (self._residual(past, penalty) for past in self._answers)
-        if earlier and residual > max(1.1 * earlier[-1], _SETBACK * min(earlier)):
+        has_jumped = earlier and residual > max(_WORSE * earlier[-1], _SETBACK * min(earlier))
+        has_drifted = len(earlier) >= _DRIFT_ROUNDS and residual > _WORSE * earlier[-_DRIFT_ROUNDS]
+        if has_jumped or has_drifted:
             self._reach /= 2
         elif self._held_back:
             self._reach *= 1.5

@@ -1,6 +1,5 @@
 """A primal-dual interior-point method whose Newton system is solved through the shared rows alone."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from pyomo_share.methods.market import Iterate
 from pyomo_share.methods.regroup import regroup
 from pyomo_share.methods.schur import SharedBarrier
 from pyomo_share.methods.session import Session
+from pyomo_share.methods.stall import Stall
 
 _COLD_BARRIER, _WARM_BARRIER = 0.1, 1e-3  # relative to each sub-system's cost
 _LEAST_BARRIER = 1e-7  # times tol
@@ -30,6 +30,7 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
 
 
 def _newton_steps(session: Session, start: Iterate, warm: bool, patient: bool) -> Iterator[Iterate]:
+    """Only a patient run goes on once the sub-systems have to move in step."""
     market, settings = session.market, session.settings
     barrier = settings.barrier * (_WARM_BARRIER if warm else _COLD_BARRIER)
     rows, pace = SharedBarrier(market, start, barrier), _Pace()
@@ -76,14 +77,14 @@ class _Pace:
 
     def __init__(self) -> None:
         self.in_step = False
-        self._mark, self._waited, self._short = math.inf, 0, 0
+        self._stall, self._short = Stall(), 0
 
     @property
     def is_stuck(self) -> bool:
-        return self._waited >= _PATIENCE_IN_STEP
+        return self._stall.rounds >= _PATIENCE_IN_STEP
 
     def observe(self, length: float, error: float) -> None:
-        self._mark, self._waited = (error, 0) if error < self._mark / 2 else (self._mark, self._waited + 1)
+        stalled = self._stall.observe(error)
         self._short = self._short + 1 if length < _SHORT_STEP else max(self._short - 1, 0)
-        if not self.in_step and (self._short >= _MOST_SHORT_STEPS or self._waited >= _PATIENCE_ALONE):
-            self.in_step, self._mark, self._waited = True, error, 0
+        if not self.in_step and (self._short >= _MOST_SHORT_STEPS or stalled >= _PATIENCE_ALONE):
+            self.in_step, self._stall = True, Stall(error)

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_share.arrays import Mask, Vector, sum_by
 from pyomo_share.methods.market import Iterate
 from pyomo_share.methods.session import Session
+from pyomo_share.methods.stall import Stall
 
 _FIRST = 0.1  # in price units per use unit
 _RANGE = 1e8
@@ -14,8 +15,9 @@ _IMBALANCE = 2.0  # delta
 _STEP = 2.0  # tau
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
 _WINDOW = 4  # rounds over which the residuals are added up
-_VETO = 30  # no penalty moves so as to favour an error that is this much smaller than the other
+_VETO = 30  # the ratio of the two errors at which they overrule the residuals
 _CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
+_PATIENCE = 15  # rounds without halving the error
 _IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
 _IDLE_STEP = 4.0
 
@@ -31,6 +33,7 @@ class Penalties:
         self._share = np.where((start.price == 0) & (start.penalty is not None), _IDLE_SHARE, 1.0)
         self._past: deque[Iterate] = deque(maxlen=_WINDOW)
         self._least = self._natural * (_FIRST**2 * session.caution if session.caution > 1 else 1 / _RANGE)
+        self._stall = Stall()
         self._creeping = 0  # rounds in which the rows have held, and the plans only crept on
         self._last_move = np.zeros(market.row_count)
         self._stride = np.full(market.row_count, np.log(_STEP))
@@ -46,20 +49,22 @@ class Penalties:
         priced = now.price != 0
         move = self._imbalance(self._past[0], now, priced) if self._past else np.zeros(len(priced))
         self._past.append(now)
-        feasibility, complementarity, stationarity = self._session.errors
-        unsettled = max(feasibility, complementarity)
-        self._creeping = self._creeping + 1 if stationarity > _VETO * unsettled else 0
-        if self._creeping:
-            is_plain = stationarity > _VETO**2 * unsettled or self._creeping > _WINDOW
-            move = np.minimum(move, -1.0 * is_plain)
-        elif unsettled > _VETO * stationarity:
-            move = np.maximum(move, 0.0)
-
+        move = self._overrule(move)
         self._stride[move * self._last_move < 0] *= _SETTLING
         self._last_move = np.where(move != 0, move, self._last_move)
         self.full = np.clip(self.full * np.exp(self._stride * move), self._least, self._natural * _RANGE)
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
         self._share = np.clip(self._share * np.where(priced, _IDLE_STEP, 1 / _IDLE_STEP), _IDLE_SHARE, 1.0)
+
+    def _overrule(self, move: Vector) -> Vector:
+        """No move may favour an error that is far smaller than the other, and a plain case forces one."""
+        feasibility, complementarity, stationarity = self._session.errors
+        unsettled = max(feasibility, complementarity)
+        self._creeping = self._creeping + 1 if stationarity > _VETO * unsettled else 0
+        if self._creeping:
+            is_plain = stationarity > _VETO**2 * unsettled or self._creeping > _WINDOW
+            return np.minimum(move, -1.0 * is_plain)
+        return np.maximum(move, 0.0) if unsettled > _VETO * stationarity else move
 
     def _concave(self, then: Iterate, now: Iterate) -> Mask:
         """The sub-systems that use more at a higher price, by too much for ADMM to converge."""
@@ -68,7 +73,10 @@ class Penalties:
         wrong_way = sum_by(market.owner, more * (now.paid - then.paid), 0)
         held = sum_by(market.owner, self.current[market.row] * more**2, 0)
         moved = sum_by(market.owner, (more / market.use_unit[market.row]) ** 2, 0)
-        return (wrong_way > _CONCAVE * held) & (moved > self._session.settings.tol)
+        # The threshold holds direction by direction, and the sum blurs that. So a stall lowers it.
+        stalled = self._stall.observe(self._session.errors.worst)
+        threshold = _CONCAVE / 10 ** min(stalled // _PATIENCE, 2)
+        return (wrong_way > threshold * held) & (moved > self._session.settings.tol)
 
     def _imbalance(self, then: Iterate, now: Iterate, priced: Mask) -> Vector:
         """+1 where the primal residual outweighs the dual one, and -1 the other way round."""
@@ -78,11 +86,8 @@ class Penalties:
         def pooled(residual: Vector) -> Vector:
             # A row that hardly moves follows the others, and none follows noise.
             own = residual / size * priced
-            return (
-                own
-                + np.linalg.norm(own) / np.sqrt(max(priced.sum(), 1)) / 2
-                + self._session.settings.tol / 10
-            )
+            typical = np.linalg.norm(own) / np.sqrt(max(priced.sum(), 1))
+            return own + typical / 2 + self._session.settings.tol / 10
 
         # Both in units of use. Measured against the price, the dual one would hide a flat optimum.
         primal = pooled(np.abs(now.price - then.price) / self.current)

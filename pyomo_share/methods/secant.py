@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_share.arrays import Matrix, Vector, excess, sum_by
 from pyomo_share.methods.market import Answer, Market
 
-_SOFTENING = 1e-2  # no direction is modelled as stiffer, or as looser, than this against the penalty
+_SOFTENING = 1e-3  # no direction is modelled as stiffer, or as looser, than this against the penalty
 _NOISE = 1e-9  # of the answers themselves: a smaller change teaches nothing
 _MOST_PIVOTS = 40
 

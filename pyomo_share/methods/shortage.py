@@ -1,13 +1,12 @@
 """Notices that the shared rows cannot be met, and proves it from resource use alone."""
 
-import math
-
 import numpy as np
 
 from pyomo_share.arrays import Vector, largest
 from pyomo_share.errors import listing
 from pyomo_share.messages import Probe, Quote, Status
 from pyomo_share.methods.session import Session
+from pyomo_share.methods.stall import Stall
 from pyomo_share.watch import Outcome, Stop
 
 _PATIENCE = {"subgradient": 25, "admm": 12}  # rounds without halving the violation
@@ -22,7 +21,7 @@ class ShortageWatch:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._patience = float(_PATIENCE.get(session.settings.method, _SECOND_ORDER_PATIENCE))
-        self._mark, self._waited = math.inf, 0
+        self._stall = Stall()
         self._earlier_price = session.iterate.price
         self._was_feasible = False
 
@@ -32,12 +31,10 @@ class ShortageWatch:
             return
         feasibility = session.errors.feasibility
         self._was_feasible |= feasibility <= session.settings.tol
-        self._waited += 1
-        if feasibility < self._mark / 2:
-            self._mark, self._waited, self._earlier_price = feasibility, 0, session.iterate.price
-        elif self._waited >= self._patience:
+        if self._stall.observe(feasibility) >= self._patience:
             self.probe()
-            self._patience, self._waited = 1.5 * self._patience, 0
+            self._patience, self._stall.rounds = 1.5 * self._patience, 0
+        if not self._stall.rounds:
             self._earlier_price = session.iterate.price
 
     def probe(self) -> None:

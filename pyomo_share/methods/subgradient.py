@@ -1,6 +1,5 @@
 """The projected subgradient method, with the paper's step for each row (Eq. 15) and momentum."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 
@@ -11,6 +10,7 @@ from pyomo_share.errors import listing
 from pyomo_share.messages import Quote, Status
 from pyomo_share.methods.market import Iterate
 from pyomo_share.methods.session import Session
+from pyomo_share.methods.stall import Stall
 from pyomo_share.watch import Outcome, Stop
 
 _FIRST_STEP = 1e-2  # in price units, for a violation of the row's own size
@@ -66,7 +66,7 @@ class _Progress:
         self._session = session
         self._last: Iterate | None = None
         self._jumps: deque[bool] = deque(maxlen=_WINDOW)
-        self._retreats, self._waited, self._mark = 0, 0, math.inf
+        self._retreats, self._stall = 0, Stall()
 
     def respond(self, price: Vector, retreat: Vector) -> Iterate:
         """The response to a price, or to one nearer to `retreat` if that has none."""
@@ -102,9 +102,8 @@ class _Progress:
                 f"use of {rows} jumps at the slightest change in price, as it does with linear costs "
                 "or a duality gap"
             )
-        self._waited, self._mark = (0, error) if error < self._mark / 2 else (self._waited + 1, self._mark)
-        if self._waited > _PATIENCE:
-            raise _unsettled(f"the error has stayed near {self._mark:.1e} for {_PATIENCE} rounds")
+        if self._stall.observe(error) > _PATIENCE:
+            raise _unsettled(f"the error has stayed near {self._stall.mark:.1e} for {_PATIENCE} rounds")
 
 
 def _unsettled(cause: str, unexplained: bool = False) -> Stop:
