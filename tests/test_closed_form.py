@@ -85,6 +85,18 @@ def test_concave_costs_end_at_a_kkt_point(method):
     assert_kkt(m)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_many_rows_with_few_users_each(method):
+    """A ring in which neighbours share 3, and each would like 2."""
+    m, ring = with_duals(pyo.ConcreteModel()), range(51)
+    m.x = pyo.Var(ring)
+    m.cost = pyo.Objective(expr=sum((x - 2) ** 2 for x in m.x.values()))
+    m.pair = pyo.Constraint(ring, rule=lambda m, i: m.x[i] + m.x[(i + 1) % 51] <= 3)
+    ps.share(m.pair)
+    assert "handed over" not in optimum(m, method=method).message
+    assert (m.x[7].value, m.dual[m.pair[7]]) == approx((1.5, -0.5), rel=1e-4)
+
+
 def merit_order(unit=1.0, limit=None):
     """Units at 10, 20 and 50 meet a demand of 130. The second sets the price, and the cost is 1600."""
     m = with_duals(pyo.ConcreteModel())

@@ -2,6 +2,7 @@
 
 import signal
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
@@ -11,6 +12,7 @@ from support import METHODS, optimum, solve, values, wishes
 
 import pyomo_share as ps
 from pyomo_share.backends.embedded import Embedded
+from pyomo_share.backends.factor import KktSystems
 from pyomo_share.messages import Status
 
 
@@ -153,6 +155,19 @@ def test_a_solver_that_claims_a_wrong_optimum_is_not_believed(monkeypatch):
         Embedded, "solve", lambda self, problem, units, goal, start, *_: (Status.SOLVED, start)
     )
     assert_ends(wishes(), "minStepLength", "KKT")
+
+
+def test_interior_point_hands_over_when_it_cannot_step(monkeypatch):
+    monkeypatch.setattr(KktSystems, "factor", lambda self, entries, diagonal: np.zeros(len(entries), bool))
+    share = optimum(wishes(), method="interior_point")
+    assert share.objective == approx(28, rel=1e-4)
+    assert "handed over to ALADIN" in share.message
+
+
+def test_interior_point_refuses_matrices_beyond_its_limit(monkeypatch):
+    monkeypatch.setattr("pyomo_share.solving.run.MOST_ENTRIES", 2)
+    with pytest.raises(ps.ShareError, match="more than 2 numbers"):
+        solve(wishes(), method="interior_point")
 
 
 def with_component(name, make):

@@ -18,7 +18,7 @@ _PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to w
 _ENDLESS = 1e13  # times its first unit: use this large has no end
 _UNITS_AGREE = 100
 _MOST_AUDITS = 6
-_CAUTION, _MOST_CAUTION = 100.0, 1e6
+_FIRST_CAUTION, _MORE_CAUTION, _MOST_CAUTION = 100.0, 4.0, 1e5
 
 Revision = Callable[[bool], bool]
 
@@ -92,7 +92,7 @@ def _recover(session: Session, stop: Stop) -> None:
     has_strayed = stop.culprits and (stop.outcome is not Outcome.INFEASIBLE or session.caution > 1)
     if not (has_penalty and has_strayed and session.caution < _MOST_CAUTION):
         raise stop
-    session.caution *= _CAUTION
+    session.caution = max(_FIRST_CAUTION, _MORE_CAUTION * session.caution)
     try:
         regroup(session)
     except Stop as again:

@@ -56,8 +56,6 @@ class ShortageWatch:
         weight = np.where(np.abs(weight * size) > _NEGLIGIBLE * scale, weight / scale, 0.0)
         quotes = map(Quote, market.post(weight), market.post(_TETHER / size**2), market.deal(use))
         offers = session.ask([Probe(quote, with_cost=False) for quote in quotes], "shortage test")
-        if any(offer.status is Status.INFEASIBLE for offer in offers):
-            session.use_of(offers)
         if any(offer.status is not Status.SOLVED for offer in offers):
             return
         least = np.concatenate([offer.use for offer in offers])
