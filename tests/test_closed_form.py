@@ -8,6 +8,7 @@ from pytest import approx
 from support import METHODS, ROBUST, assert_kkt, objective, optimum, wishes, with_duals
 
 import pyomo_share as ps
+from pyomo_share.methods.loop import coordinate
 
 # The row, the total that it leads to, and the sign of Pyomo's body relative to that total.
 ROWS = {
@@ -113,6 +114,21 @@ def test_linear_costs(method, unit, limit):
     m = merit_order(unit, limit)
     optimum(m, method=method)
     assert (objective(m), m.dual[m.demand] * unit) == approx((1600, 20), rel=1e-4)
+
+
+def test_check_tells_a_price_that_is_not_unique_from_a_wrong_one(monkeypatch):
+    m = merit_order()
+    m.demand.set_value(sum(m.p.values()) == 200)  # any price from 20 to 50 will do
+    check = optimum(m, check=True).check
+    assert (check.ambiguous_prices, check.price_gap) == (1, 0)
+
+    def coordinate_and_spoil(session, *arguments):
+        coordinate(session, *arguments)
+        session.iterate = session.iterate._replace(price=2 * session.iterate.price)
+
+    monkeypatch.setattr("pyomo_share.solving.check.coordinate", coordinate_and_spoil)
+    check = optimum(wishes(), check=True).check
+    assert (check.ambiguous_prices, check.price_gap) == (0, approx(0.5, rel=1e-3))
 
 
 @pytest.mark.parametrize("method", ROBUST)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_share.arrays import Vector, largest
 from pyomo_share.errors import listing
 from pyomo_share.messages import Audit
+from pyomo_share.methods.market import Iterate
 from pyomo_share.methods.regroup import regroup
 from pyomo_share.methods.session import Method, Session
 from pyomo_share.methods.shortage import ShortageWatch
@@ -50,7 +51,7 @@ def coordinate(session: Session, method: Method, warm: bool, revise: Revision = 
         _require_bounded(session, first_unit)
         units_agree = _measure_again(session)
         if pause is _Pause.CONVERGED:
-            if (error := _audit(session)) <= tol:
+            if (error := audit(session, session.iterate)) <= tol:
                 return
             audits += 1
             if audits == _MOST_AUDITS:
@@ -110,9 +111,9 @@ def _measure_again(session: Session) -> bool:
     return False
 
 
-def _audit(session: Session) -> float:
+def audit(session: Session, iterate: Iterate) -> float:
     """The KKT error of the whole model, from each sub-system's own derivatives."""
-    market, iterate = session.market, session.iterate
+    market = session.market
     local = session.team.ask([Audit(price, market.cost_unit) for price in market.post(iterate.price)])
     feasibility, complementarity, _ = market.errors(iterate)
     return float(np.max([feasibility, complementarity, *local]))

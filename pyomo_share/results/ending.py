@@ -19,16 +19,19 @@ class Check:
     monolithic_objective: float
     objective_gap: float
     price_gap: float
-    """Prices need not be unique, so this can be large for two right answers."""
+    """Without the ambiguous prices. Others may be ambiguous too, so two right answers can differ here."""
+    ambiguous_prices: int
+    """How many prices differ, and yet were shown to be right in both solves."""
     response_gap: float
     """How far the sub-systems move from the allocation when they see the prices alone."""
     prices_support_allocation: bool
 
     def __str__(self) -> str:
         verdict = "support" if self.prices_support_allocation else "do not support"
+        aside = f" (apart from {self.ambiguous_prices} not unique)" if self.ambiguous_prices else ""
         return (
             f"check: the monolithic solve is {self.monolithic_status}, "
-            f"with gaps of {self.objective_gap:.1e} in the objective and {self.price_gap:.1e} in prices; "
+            f"with gaps of {self.objective_gap:.1e} in the objective and {self.price_gap:.1e} in prices{aside}; "
             f"the prices alone {verdict} the allocation"
         )
 

@@ -5,15 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_share.arrays import largest
+from pyomo_share.arrays import Vector, largest
 from pyomo_share.messages import Probe, Quote, Status, TellCost
-from pyomo_share.methods.loop import coordinate
+from pyomo_share.methods.loop import audit, coordinate
 from pyomo_share.methods.session import Session
 from pyomo_share.results.ending import Check
 from pyomo_share.solving.monolithic import monolithic
 from pyomo_share.watch import Stop
 
 _RESPONSE_ALLOWANCE = 10  # times the root of tol: near a flat optimum, use errs far more than prices do
+_OTHER_PRICES = 10  # times tol: the KKT error allowed at another solve's prices
 
 
 def check(
@@ -32,9 +33,21 @@ def check(
         fresh.set_horizons(session.horizons, session.horizons.keys())
         coordinate(fresh, monolithic, False)
     except Stop as stop:
-        return Check(stop.outcome.value, math.nan, math.nan, math.nan, response_gap, supported)
+        return Check(stop.outcome.value, math.nan, math.nan, math.nan, 0, response_gap, supported)
     reference = to_objective(sum(fresh.team.ask([TellCost()] * len(offers))))
     # An optimum of zero has no size of its own, so the sub-systems' costs lend it one.
     scale = max(abs(reference), 1e-3 * market.cost_unit)
-    price_gap = largest((price - fresh.iterate.price) / market.price_size(fresh.iterate.price, size))
-    return Check("optimal", reference, abs(objective - reference) / scale, price_gap, response_gap, supported)
+    gaps = np.abs(price - fresh.iterate.price) / market.price_size(fresh.iterate.price, size)
+    differs = gaps > math.sqrt(session.settings.tol)
+    ambiguous = differs & (
+        differs.any() and _serves_too(session, np.where(differs, fresh.iterate.price, price))
+    )
+    objective_gap, price_gap = abs(objective - reference) / scale, largest(gaps[~ambiguous])
+    return Check(
+        "optimal", reference, objective_gap, price_gap, int(ambiguous.sum()), response_gap, supported
+    )
+
+
+def _serves_too(session: Session, price: Vector) -> bool:
+    """Whether the session's plans meet the KKT conditions at these other prices as well."""
+    return audit(session, session.iterate._replace(price=price)) <= _OTHER_PRICES * session.settings.tol
