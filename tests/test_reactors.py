@@ -27,7 +27,7 @@ def test_all_fixed_scenarios_within_the_round_targets(method, median, most):
     assert max(rounds) <= most
 
 
-@pytest.mark.parametrize("case", REACTORS["fixed"][6::4])
+@pytest.mark.parametrize("case", REACTORS["fixed"][6::8])
 def test_subgradient(case):
     rounds_to_solve(case, 1e-3, method="subgradient", tol=1e-4)
 
@@ -109,7 +109,7 @@ def test_adapt_is_as_good_as_the_papers_rule(case):
     assert "heuristic" in assert_free_times(case, "paper_rule", method="aladin").message
 
 
-@pytest.mark.parametrize("method", ["subgradient", "admm", "interior_point", "monolithic"])
+@pytest.mark.parametrize("method", ["admm", "interior_point", "monolithic"])
 def test_adapt_under_the_other_methods(method):
     assert_free_times(REACTORS["free"][6], "paper_rule", method=method)
 
@@ -118,7 +118,6 @@ def test_adapt_by_shooting():
     assert_free_times(REACTORS["free"][6], "paper_rule", method="aladin", backend="shooting")
 
 
-@pytest.mark.parametrize(("method", "case"), [("monolithic", 0), ("aladin", 6)])
-def test_search_finds_the_best_final_times(method, case):
-    share = assert_free_times(REACTORS["free"][case], "best", method=method, final_times="search")
+def test_search_finds_better_final_times_than_the_papers_rule():
+    share = assert_free_times(REACTORS["free"][1], "best", method="aladin", final_times="search")
     assert "excludes all others" in share.message

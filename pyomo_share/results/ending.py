@@ -31,8 +31,8 @@ class Check:
         aside = f" (apart from {self.ambiguous_prices} not unique)" if self.ambiguous_prices else ""
         return (
             f"check: the monolithic solve is {self.monolithic_status}, "
-            f"with gaps of {self.objective_gap:.1e} in the objective and {self.price_gap:.1e} in prices{aside}; "
-            f"the prices alone {verdict} the allocation"
+            f"with gaps of {self.objective_gap:.1e} in the objective and {self.price_gap:.1e} in "
+            f"prices{aside}; the prices alone {verdict} the allocation"
         )
 
 
