@@ -188,7 +188,7 @@ class Survey(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The current use, and orders of magnitude that spare the user from choosing step sizes."""
+    """The current use, and typical sizes that spare the user from choosing step sizes."""
 
     use: Vector
     use_unit: Vector

@@ -167,11 +167,8 @@ class Agent:
         if status is Status.SOLVED:
             # Units that grew for one wild answer would make later, ordinary ones imprecise.
             fits = largest(point.x / self._surveyed_units.variable) < _OUTGROWN
-            self.point, self.units, self.warm = (
-                point,
-                self._surveyed_units if fits and self.warm else units,
-                True,
-            )
+            self.units = self._surveyed_units if fits and self.warm else units
+            self.point, self.warm = point, True
         elif status is Status.INFEASIBLE and self.warm:  # it has been feasible before
             return Status.FAILED
         elif status in (Status.INFEASIBLE, Status.NOT_A_NUMBER):

@@ -45,11 +45,8 @@ def expand(problem: Problem, point: Point, price: Vector, units: Units) -> tuple
     upper = (np.append(problem.row_upper, problem.upper) - value) / unit
     basis = null_space(limits[lower == upper])
     kept = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
-    limit_jacobian, lower, upper = (
-        limits[kept] @ basis,
-        np.minimum(lower[kept], 0),
-        np.maximum(upper[kept], 0),
-    )
+    limit_jacobian = limits[kept] @ basis
+    lower, upper = np.minimum(lower[kept], 0), np.maximum(upper[kept], 0)
     length = np.linalg.norm(limit_jacobian, axis=1)
 
     hessian = basis.T @ ((triangle + triangle.T) @ basis)

@@ -44,17 +44,10 @@ def warn_of_pitfalls(model: Any) -> None:
 
 def _partly_fixed(model: Any) -> Iterator[Any]:
     for variable in model.component_objects(Var, active=True):
+        fixed = [] if variable.is_reference() else [m for m in variable._data.values() if m._fixed]
+        clock = clock_of(variable) if fixed else None
         # A fixed first point is an initial condition, so only later ones count.
-        fixed = (
-            [member for member in variable._data.values() if member._fixed]
-            if not variable.is_reference()
-            else []
-        )
-        if (
-            not fixed
-            or (clock := clock_of(variable)) is None
-            or all(m.index() == clock.first() for m in fixed)
-        ):
+        if clock is None or all(member.index() == clock.first() for member in fixed):
             continue
         is_state = isinstance(variable, DerivativeVar) or bool(getattr(variable, "_derivative", None))
         if any(_is_odd(path, clock, is_state) for path in trajectories(variable, clock).values()):

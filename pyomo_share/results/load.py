@@ -1,5 +1,6 @@
 """Puts an optimal answer into the user's model, or into a Pyomo solution for loading later."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -51,9 +52,8 @@ def attach_solution(results: Any, model: Any, ending: Ending, cut: Decomposition
         return symbol
 
     for variable, number in _values(ending, cut):
-        solution.variable[label(variable, _Switch(variable) if variable.fixed else variable)] = {
-            "Value": number
-        }
+        target = _Switch(variable) if variable.fixed else variable
+        solution.variable[label(variable, target)] = {"Value": number}
     for row, dual in _duals(ending, cut) if dual_suffix(model) is not None else ():
         solution.constraint[label(row, row)] = {"Dual": dual}
     solution.status, solution._cuid = SolutionStatus.optimal, False
@@ -79,11 +79,8 @@ def _values(ending: Ending, cut: Decomposition) -> Iterator[tuple[Any, float]]:
     # Any value within its bounds is optimal for these, but their rows cannot be evaluated without one.
     for variable in cut.cancelled_variables:
         lower, upper = variable.bounds
-        number = variable.value or 0.0
-        yield (
-            variable,
-            min(max(number, number if lower is None else lower), float("inf") if upper is None else upper),
-        )
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        yield variable, min(max(variable.value or 0.0, lower), upper)
 
 
 def _duals(ending: Ending, cut: Decomposition) -> Iterator[tuple[Any, float]]:

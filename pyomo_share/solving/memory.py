@@ -34,10 +34,8 @@ class Memory:
         if self.market is None or self.iterate is None:
             return False
         old, new, last = self.market, session.market, self.iterate
-        rows, links = (
-            _positions(list(new.row_names), list(old.row_names)),
-            _positions(_links(new), _links(old)),
-        )
+        rows = _positions(list(new.row_names), list(old.row_names))
+        links = _positions(_links(new), _links(old))
         if not (links >= 0).any():
             return False
         same_links = np.array_equal(links, np.arange(len(old.row)))

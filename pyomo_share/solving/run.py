@@ -66,10 +66,8 @@ class Run:
         self._latest = {
             k: part.structure.horizons for k, part in enumerate(cut.parts) if part.structure.horizons
         }
-        if (
-            settings.method == "interior_point"
-            and sum(len(p.shared_rows) ** 2 for p in cut.parts) > MOST_ENTRIES
-        ):
+        entries = sum(len(part.shared_rows) ** 2 for part in cut.parts)
+        if settings.method == "interior_point" and entries > MOST_ENTRIES:
             raise ShareError(
                 f"The interior-point method keeps a square matrix of each sub-system's shared rows, and here "
                 f"those would hold more than {MOST_ENTRIES:,} numbers. Use method='admm' or 'monolithic'."

@@ -39,24 +39,11 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
     points = len(timeline.interval)
     ends = np.searchsorted(timeline.interval, np.arange(timeline.intervals), "right") - 1
     nodes = ends[:-1].tolist() if scheme.multiple else []
-    leader = np.arange(structure.variable_count)
-    for k in np.flatnonzero(timeline.is_control):
-        end = ends[timeline.interval[timeline.variable_point[k]]]
-        leader[k] = dynamics.members([timeline.variable_family[k]], end)[0]
-    chosen = [dynamics.static, np.flatnonzero((timeline.variable_point == 0) | timeline.is_control)]
-    unknowns = np.unique(
-        leader[np.concatenate([*chosen, *(dynamics.members(dynamics.state_families, n) for n in nodes)])]
-    )
-    position = np.full(structure.variable_count, -1)
-    position[unknowns] = np.arange(len(unknowns))
-    alias = position[leader]
+    unknowns, alias = _unknowns(dynamics, ends, nodes)
 
     work = 4 * scheme.steps * points * dynamics.laws[0].function.n_instructions()
-    kind = (
-        casadi.MX
-        if scheme.implicit or work * (1 if scheme.multiple else len(unknowns)) > _MOST_EXPANDED
-        else casadi.SX
-    )
+    directions = 1 if scheme.multiple else len(unknowns)
+    kind = casadi.MX if scheme.implicit or work * directions > _MOST_EXPANDED else casadi.SX
     sizes = [structure.number_count, structure.horizons, structure.row_count, points - 1]
     x, p = kind.sym("x", len(unknowns)), kind.sym("p", sum(sizes))
     numbers, running, sides, durations = casadi.vertsplit(p, np.cumsum([0, *sizes]).tolist())
@@ -77,11 +64,8 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
         inputs = pick(
             x, alias[np.append(dynamics.members(dynamics.control_families, point), dynamics.static)]
         )
-        sources = (
-            [point - 1]
-            if scheme.steady
-            else list(range(element * len(timeline.nodes), (element + 1) * len(timeline.nodes)))
-        )
+        first = element * len(timeline.nodes)
+        sources = [point - 1] if scheme.steady else list(range(first, first + len(timeline.nodes)))
         laws = [dynamics.laws[k] for k in sources]
         if (key := (0 if scheme.steady else node, *map(id, laws))) not in steppers:
             steppers[key] = _stepper(laws, timeline.nodes, node, scheme)
@@ -112,6 +96,20 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
     return nlp
 
 
+def _unknowns(dynamics: Dynamics, ends: Index, nodes: list[int]) -> tuple[Index, Index]:
+    """The variables that are unknowns, and for each variable the unknown that it equals, or -1."""
+    timeline = dynamics.timeline
+    leader = np.arange(dynamics.structure.variable_count)
+    for k in np.flatnonzero(timeline.is_control):
+        end = ends[timeline.interval[timeline.variable_point[k]]]
+        leader[k] = dynamics.members([timeline.variable_family[k]], end)[0]
+    chosen = [dynamics.static, np.flatnonzero((timeline.variable_point == 0) | timeline.is_control)]
+    chosen += [dynamics.members(dynamics.state_families, node) for node in nodes]
+    unknowns, position = np.unique(leader[np.concatenate(chosen)]), np.full(len(leader), -1)
+    position[unknowns] = np.arange(len(unknowns))
+    return unknowns, position[leader]
+
+
 def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casadi.Function:
     """Takes states and implicit unknowns to the next point, given the inputs and (duration, data)."""
     first = laws[0].function
@@ -136,11 +134,8 @@ def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casad
     if scheme.implicit:
         dae = {"t": progress, "x": state, "z": hidden, "p": given, "ode": duration * rate, "alg": residual}
         return _radau(dae, inputs.numel(), scheme.steps)
-    slope, reached, h = (
-        casadi.Function("slope", [progress, state, given], [duration * rate]),
-        state,
-        1 / scheme.steps,
-    )
+    slope = casadi.Function("slope", [progress, state, given], [duration * rate])
+    reached, h = state, 1 / scheme.steps
     for step in range(scheme.steps):
         k1 = slope(step * h, reached, given)
         k2 = slope((step + 0.5) * h, reached + h / 2 * k1, given)
