@@ -33,7 +33,7 @@ def first_units(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hin
     slope = Slope(*map(_finite, slope))
     constants = _constants(problem, x, slope, np.abs(x))
     known = np.where(np.isnan(hint), np.abs(x), hint)
-    size = _variable_sizes(problem, x, slope, known, np.concatenate([constants, row_size]))
+    size = _variable_sizes(problem, x, slope, known, np.concatenate([constants, row_size]), _ROUNDING * known)
     typical = float(np.median(size[size > 0])) if size.any() else 1.0
     span = _span(problem)
     size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, _WIDE_BOUND), typical))
@@ -54,13 +54,13 @@ def settled_units(
     """Units from a solution, whose magnitudes can be believed."""
     slope = Slope(*map(_finite, slope))
     constants = _constants(problem, x, slope, previous.variable)
-    filled = np.abs(x) / previous.variable
-    known = np.where(filled > max(_NOISE, _RESIDUE * min(largest(filled), 1.0)), np.abs(x), 0.0)
+    noise = max(_NOISE, _RESIDUE * min(largest(x / previous.variable), 1.0)) * previous.variable
+    known = np.where(np.abs(x) > noise, np.abs(x), 0.0)
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
     silent = problem.nlp.row_count + np.flatnonzero(row_size == 0)  # shared rows that have no size
     heard = slope._replace(jacobian=slope.jacobian * ~np.isin(problem.nlp.jacobian_pattern.row, silent))
-    size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]))
+    size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]), noise)
     size = np.where(size > 0, size, previous.variable)
     inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)
@@ -86,7 +86,9 @@ def _constants(problem: Problem, x: Vector, slope: Slope, size: Vector) -> Vecto
     return np.where(constants > rounding, constants, 0.0)
 
 
-def _variable_sizes(problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector) -> Vector:
+def _variable_sizes(
+    problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector, noise: Vector
+) -> Vector:
     """For each variable the least change that matters to a row or to the cost; zero where nothing tells."""
     nlp, span = problem.nlp, _span(problem)
     row, column = nlp.jacobian_pattern
@@ -102,7 +104,7 @@ def _variable_sizes(problem: Problem, x: Vector, slope: Slope, known: Vector, ro
     size = known
     for _ in range(_SWEEPS):
         magnitude = np.maximum(row_size, largest_by(row, entry * size[column], len(row_size)))[row]
-        least = np.where(minimiser > _ROUNDING * known, minimiser, np.inf)
+        least = np.where(minimiser > noise, minimiser, np.inf)
         np.minimum.at(least, column, np.where(magnitude > 0, magnitude / entry, np.inf))
         found = np.maximum(known, np.where(np.isfinite(least), np.minimum(least, span), 0.0))
         if found.all() or np.count_nonzero(found) == np.count_nonzero(size):
