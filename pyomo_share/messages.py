@@ -192,7 +192,8 @@ class Sizes(NamedTuple):
 
     use: Vector
     use_unit: Vector
-    cost_unit: float
+    cost_unit: float  # with what it pays for its use
+    own_cost: float  # without
 
 
 class Audit(NamedTuple):
@@ -200,6 +201,7 @@ class Audit(NamedTuple):
 
     price: Vector
     cost_unit: float
+    cost_ceiling: float
 
 
 class Report(NamedTuple):

@@ -131,6 +131,24 @@ def test_check_tells_a_price_that_is_not_unique_from_a_wrong_one(monkeypatch):
     assert (check.ambiguous_prices, check.price_gap) == (0, approx(0.5, rel=1e-3))
 
 
+def twice_the_same_row(shared):
+    """As many equalities as unknowns, and yet free to move along x + 0.7 y = 1."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=3), pyo.Var(initialize=2)
+    m.cost = pyo.Objective(expr=m.x**2 + m.y**2)
+    m.rows = pyo.Constraint([0.3, 1.1], rule=lambda m, k: k * m.x + k * 0.7 * m.y == k)
+    if shared:
+        ps.share(m.rows)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("method", "shared"), [*((method, True) for method in METHODS), ("monolithic", False)]
+)
+def test_a_system_that_only_looks_square(method, shared):
+    assert optimum(twice_the_same_row(shared), method=method).objective == approx(1 / 1.49, rel=1e-4)
+
+
 @pytest.mark.parametrize("method", ROBUST)
 def test_rows_that_repeat_each_other(method):
     m = merit_order()
@@ -156,13 +174,14 @@ def test_a_huge_penalty_on_an_idle_slack_hides_nothing(method, penalty):
 
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("start", [1e-9, 1e9])
-def test_misleading_starting_values(method, start):
-    m = wishes()
+@pytest.mark.parametrize("capacity", [6, 0])
+def test_misleading_starting_values(method, start, capacity):
+    m, price = wishes(capacity), (13 - capacity) / 0.875
     for x in m.x.values():
         x.setlb(-5)
         x.value = start
     optimum(m, method=method)
-    assert (objective(m), m.dual[m.limit]) == approx((28, -8), rel=1e-4)
+    assert (objective(m), m.dual[m.limit]) == approx((0.4375 * price**2, -price), rel=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)

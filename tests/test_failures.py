@@ -13,6 +13,7 @@ from support import METHODS, optimum, solve, values, wishes
 import pyomo_share as ps
 from pyomo_share.backends.embedded import Embedded
 from pyomo_share.backends.factor import KktSystems
+from pyomo_share.backends.local import WholeResult
 from pyomo_share.messages import Status
 
 
@@ -155,6 +156,24 @@ def test_a_solver_that_claims_a_wrong_optimum_is_not_believed(monkeypatch):
         Embedded, "solve", lambda self, problem, units, goal, start, *_: (Status.SOLVED, start)
     )
     assert_ends(wishes(), "minStepLength", "KKT")
+
+
+def test_huge_prices_that_cancel_do_not_make_a_wrong_point_optimal(monkeypatch):
+    def feasible_only(self, members, *_):
+        points = [member.problem.point_at(np.array([2.0])) for member in members]
+        return WholeResult(Status.SOLVED, np.array([1e12, -1e12]), points)
+
+    monkeypatch.setattr(Embedded, "solve_whole", feasible_only)
+    m = wishes()
+    m.limit.set_value(sum(m.x.values()) == 6)
+    m.again = pyo.Constraint(expr=sum(m.x.values()) == 6)
+    ps.share(m.again)
+    assert_ends(m, "minStepLength", "KKT", method="monolithic")
+
+
+def test_a_model_that_admm_solves_is_not_called_infeasible(monkeypatch):
+    monkeypatch.setattr(Embedded, "solve_whole", lambda *_: WholeResult(Status.INFEASIBLE, np.zeros(1), []))
+    assert_ends(wishes(), "solverFailure", "ADMM solves", method="monolithic")
 
 
 def test_interior_point_hands_over_when_it_cannot_step(monkeypatch):

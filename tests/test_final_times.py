@@ -47,6 +47,14 @@ def test_search_passes_over_combinations_that_the_resource_cannot_serve():
     assert "excludes all others" in share.message
 
 
+@pytest.mark.parametrize("method", ROBUST)
+def test_search_returns_to_its_best_after_a_combination_that_fails(method):
+    m = chargers(waiting=1, capacity=1.2)
+    share = optimum(m, method=method, final_times="search", max_combinations=1)
+    assert share.final_times == {"tank[0]": 8, "tank[1]": 8}
+    assert (objective(m), m.tank[0].x[8].value) == approx((20, 4), rel=1e-4)
+
+
 def test_search_says_when_its_budget_ends():
     share = optimum(
         chargers(waiting=1, capacity=1.2), method="aladin", final_times="search", max_combinations=1

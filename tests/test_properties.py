@@ -34,6 +34,21 @@ def test_linear_programs_agree_with_highs(method, seed):
     assert objective(model) == approx(objective(reference), rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ROBUST)
+@given(seed=seeds, factor=st.floats(0.1, 9))
+def test_equalities_that_repeat_each_other_up_to_rounding(method, seed, factor):
+    plain, doubled = random_convex(seed), random_convex(seed)
+    for model, factors in (plain, [1]), (doubled, [1, factor]):
+        for b in model.part.values():
+            b.tie = pyo.Constraint(
+                range(len(factors)),
+                rule=lambda b, k: factors[k] * (0.3 * b.x[0] + 0.7 * b.x[1] - b.x[2]) == 0,
+            )
+    assert optimum(doubled, method=method).objective == approx(
+        optimum(plain, method="monolithic").objective, rel=1e-4
+    )
+
+
 @pytest.mark.parametrize("method", METHODS)
 @given(seed=seeds, cost_factor=factors, row_factor=factors, unit=factors)
 def test_units_change_neither_the_answer_nor_the_rounds(method, seed, cost_factor, row_factor, unit):

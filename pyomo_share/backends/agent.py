@@ -11,7 +11,7 @@ from pyomo_share.backends.local import Goal, LocalSolver
 from pyomo_share.backends.plan import write_plan
 from pyomo_share.backends.problem import Backend, Point, Problem, pose
 from pyomo_share.backends.quadratic import Expansion, expand
-from pyomo_share.backends.units import Units, first_units, plain_units, settled_units
+from pyomo_share.backends.units import Units, first_units, own_cost, plain_units, settled_units
 from pyomo_share.decompose.parts import Part
 from pyomo_share.messages import (
     Audit,
@@ -144,9 +144,8 @@ class Agent:
             self.units = settled_units(self.problem, x, slope, request.row_size, price, self.units)
             self.warm &= bool(self.nlp.use_count)
         self._surveyed_units = self.units
-        return Sizes(
-            slope.outputs[self.nlp.row_count : -1], self.units.use, self.units.cost * self.nlp.has_cost
-        )
+        use, own = slope.outputs[self.nlp.row_count : -1], own_cost(self.problem, x, self.units.variable)
+        return Sizes(use, self.units.use, self.units.cost * self.nlp.has_cost, own)
 
     @answer.register
     def _audit(self, request: Audit, _: Watch) -> float:
@@ -155,7 +154,10 @@ class Agent:
             self.problem = pose(self.part, self.nlp, *(self._horizon or ()))
         cost = max(self.units.cost, LEAST_COST_SHARE * request.cost_unit)
         slope = self.problem.slope(self.point, request.price)
-        return max(kkt_error(self.problem, self.point, slope, request.price, self.units, cost), error)
+        point, price = self.point, request.price
+        return max(
+            kkt_error(self.problem, point, slope, price, self.units, cost, request.cost_ceiling), error
+        )
 
     @answer.register
     def _report(self, request: Report, _: Watch) -> Plan:

@@ -1,5 +1,6 @@
 """The embedded IPOPT, fed with derivatives that were built beforehand."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi
@@ -10,6 +11,7 @@ from pyomo_share.messages import Status
 from pyomo_share.watch import Watch
 
 _DIVERGED = 1e15
+_CANCELLING = 1e6  # multipliers this large suggest equalities that repeat each other, up to rounding
 _FAR = 1e10  # a solve that fails this far out has diverged too
 _ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
 
@@ -132,7 +134,13 @@ class Ipopt:
             "iteration_callback": self._guard,
             **program.derivatives(),
         }
-        self._solver = casadi.nlpsol("ipopt", "ipopt", program.statement(), options)
+        self._build = lambda extra: casadi.nlpsol("ipopt", "ipopt", program.statement(), options | extra)
+        self._plain = self._build({})
+
+    @cached_property
+    def _regularised(self) -> Any:
+        """It copes with dependent equalities, but converges less surely on all else."""
+        return self._build({"ipopt.perturb_always_cd": "yes"})
 
     def solve(
         self,
@@ -143,18 +151,38 @@ class Ipopt:
         watch: Watch,
     ) -> Result:
         """Solve from x and the multipliers in `start`."""
-        watch.check()
-        (x, row_multipliers, bound_multipliers), (lower, upper), (low, high) = start, bounds, limits
+        (lower, upper), (low, high) = bounds, limits
         if (lower > upper).any():
             return Result(Status.INFEASIBLE, *start)
+        # IPOPT refuses more equalities than unknowns, even if they merely repeat each other.
         equal = low == high
-        if equal.sum() > (lower < upper).sum():
-            # IPOPT refuses more equalities than unknowns, even if they merely repeat each other.
-            low, high = low - equal * self._accuracy, high + equal * self._accuracy
+        surplus, slack = equal.sum() - (lower < upper).sum(), self._accuracy * equal
+        if surplus > 0:
+            low, high = low - slack, high + slack
+        first = self._run(self._plain, start, parameters, bounds, (low, high), watch)
+        if first.hit_iteration_limit or largest(first.row_multipliers[equal]) < _CANCELLING:
+            return first
+        if surplus == 0:  # with just as many it ignores the cost
+            slack[: np.flatnonzero(equal)[-1]] = 0.0
+            low, high = low - slack, high + slack
+        second = self._run(self._regularised, start, parameters, bounds, (low, high), watch)
+        return second if second.status is Status.SOLVED else first
+
+    def _run(
+        self,
+        solver: Any,
+        start: tuple[Vector, Vector, Vector],
+        parameters: Vector,
+        bounds: tuple[Vector, Vector],
+        limits: tuple[Vector, Vector],
+        watch: Watch,
+    ) -> Result:
+        watch.check()
+        (x, row_multipliers, bound_multipliers), (lower, upper), (low, high) = start, bounds, limits
         self._guard.watch = watch
         guess = {"x0": x, "lam_g0": row_multipliers, "lam_x0": bound_multipliers}
-        found = self._solver(**guess, p=parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
-        ending = self._solver.stats()["return_status"]
+        found = solver(**guess, p=parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
+        ending = solver.stats()["return_status"]
         if ending == "User_Requested_Stop":
             watch.check()
         x, row_multipliers, bound_multipliers = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))

@@ -7,17 +7,25 @@ from pyomo_share.backends.nlp import Slope
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.backends.units import Units
 
-_LEAST_FORCE = 1e-2  # of the cost unit: the forces on a variable count as at least this
+_LEAST_FORCE, _MOST_FORCE = 1e-2, 1e2  # of the cost unit: what the forces on a variable count as
 
 
 def kkt_error(
-    problem: Problem, point: Point, slope: Slope, price: Vector, units: Units, cost: float
+    problem: Problem,
+    point: Point,
+    slope: Slope,
+    price: Vector,
+    units: Units,
+    cost: float,
+    ceiling: float = np.inf,
 ) -> float:
     """The largest relative error in feasibility, complementarity and stationarity.
 
     Stationarity is judged variable by variable against the forces that should cancel there, so that a
-    large term elsewhere hides nothing. Bound multipliers are inferred rather than believed.
+    large term elsewhere hides nothing. Bound multipliers are inferred rather than believed. Rows that
+    repeat each other can have huge multipliers that cancel, so forces and `cost` count only up to a ceiling.
     """
+    cost = min(cost, ceiling)
     nlp, x, size = problem.nlp, point.x, units.variable
     rows, multipliers = slope.outputs[: nlp.row_count], point.row_multipliers
     infeasibility = np.append(
@@ -35,6 +43,7 @@ def kkt_error(
     with np.errstate(all="ignore"):
         forces = np.where(weights != 0, slope.jacobian * weights, 0.0)
         residual = sum_by(column, forces, nlp.size)
+        rounding = np.finfo(float).eps * largest_by(column, forces, nlp.size)
         bending = np.nan_to_num(np.abs(slope.hessian), posinf=0.0)
         scale = np.maximum.reduce(
             [
@@ -44,8 +53,9 @@ def kkt_error(
                 _LEAST_FORCE * cost / size,
             ]
         )
+        scale = np.minimum(scale, min(ceiling, _MOST_FORCE * cost) / size)
         room = np.maximum(np.where(residual > 0, x - problem.lower, problem.upper - x), 0.0)
         held_by_bound = np.fmin(room / size, room * np.abs(residual) / cost)
-        unbalanced = np.where(room > 0, np.minimum(np.abs(residual) / scale, held_by_bound), 0.0)
+        unbalanced = np.where(room > 0, np.minimum((np.abs(residual) + rounding) / scale, held_by_bound), 0.0)
     error = largest(np.concatenate([infeasibility, idle, unbalanced]))
     return error if np.isfinite(slope.outputs[nlp.row_count :]).all() and not np.isnan(error) else np.inf

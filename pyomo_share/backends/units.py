@@ -60,10 +60,21 @@ def settled_units(
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
     silent = problem.nlp.row_count + np.flatnonzero(row_size == 0)  # shared rows that have no size
     heard = slope._replace(jacobian=slope.jacobian * ~np.isin(problem.nlp.jacobian_pattern.row, silent))
-    size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]), noise)
+    size = _variable_sizes(
+        problem, x, heard, known, np.concatenate([binding, row_size]), _ROUNDING * previous.variable
+    )
     size = np.where(size > 0, size, previous.variable)
     inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)
+
+
+def own_cost(problem: Problem, x: Vector, size: Vector) -> float:
+    """How much the cost alone changes over a variable's unit, whatever the prices and multipliers."""
+    nlp = problem.nlp
+    slope = Slope(*map(_finite, problem.slope(problem.point_at(x), np.zeros(nlp.use_count))))
+    (row, column), (left, right) = nlp.jacobian_pattern, nlp.hessian_pattern
+    linear = (slope.jacobian * size[column])[row == nlp.row_count + nlp.use_count]
+    return max(largest(linear), largest(slope.hessian * size[left] * size[right]))
 
 
 def _finite(values: Vector) -> Vector:
@@ -87,7 +98,7 @@ def _constants(problem: Problem, x: Vector, slope: Slope, size: Vector) -> Vecto
 
 
 def _variable_sizes(
-    problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector, noise: Vector
+    problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector, rounding: Vector
 ) -> Vector:
     """For each variable the least change that matters to a row or to the cost; zero where nothing tells."""
     nlp, span = problem.nlp, _span(problem)
@@ -104,7 +115,7 @@ def _variable_sizes(
     size = known
     for _ in range(_SWEEPS):
         magnitude = np.maximum(row_size, largest_by(row, entry * size[column], len(row_size)))[row]
-        least = np.where(minimiser > noise, minimiser, np.inf)
+        least = np.where(minimiser > rounding, minimiser, np.inf)
         np.minimum.at(least, column, np.where(magnitude > 0, magnitude / entry, np.inf))
         found = np.maximum(known, np.where(np.isfinite(least), np.minimum(least, span), 0.0))
         if found.all() or np.count_nonzero(found) == np.count_nonzero(size):

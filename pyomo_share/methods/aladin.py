@@ -10,13 +10,11 @@ from pyomo_share.messages import LocalModel, Propose
 from pyomo_share.methods.coupled_qp import Step, solve_coupled_qp
 from pyomo_share.methods.market import Errors, Iterate
 from pyomo_share.methods.session import Session
-from pyomo_share.methods.stall import Stall
 from pyomo_share.watch import Outcome, Stop
 
 _COLD_STIFFNESS, _WARM_STIFFNESS = 1e-2, 1e-3  # relative to each sub-system's own scales
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
 _RELAX, _STEADY, _STIFFEN = 0.2, 2.0, 10.0
-_PATIENCE = 8  # rounds without halving the error
 _SURGE = 3.0  # times the least error
 _LOPSIDED = 1e-2  # stationarity against the other errors
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
@@ -26,20 +24,6 @@ _NOISE = 1e-8  # of the cost: the local solves cannot tell a smaller gain from a
 
 
 def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    patience = _PATIENCE
-    while True:
-        stall = Stall()
-        for iterate in _rounds(session, start, warm):
-            yield iterate
-            if stall.observe(session.errors.worst) >= patience:
-                break
-        # The trust region has the shape of the units, and those from a poor start can be far off.
-        session.measure_again()
-        session.count_round("new units")
-        start, warm, patience = session.iterate, True, 2 * patience
-
-
-def _rounds(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     market, trust, price = session.market, _TrustRegion(session, warm), start.price
     ceiling = _CEILING * np.maximum(market.price_unit, np.abs(price))
     base: Sequence[LocalModel] = ()

@@ -1,5 +1,6 @@
 """The loop that runs every method, and alone decides that a point is optimal."""
 
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -12,6 +13,7 @@ from pyomo_share.methods.market import Iterate
 from pyomo_share.methods.regroup import regroup
 from pyomo_share.methods.session import Method, Session
 from pyomo_share.methods.shortage import ShortageWatch
+from pyomo_share.methods.stall import Stall
 from pyomo_share.watch import Outcome, Stop
 
 _OUTGROWN = 1e4  # times its unit: use this large calls for new units
@@ -19,6 +21,7 @@ _PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to w
 _ENDLESS = 1e13  # times its first unit: use this large has no end
 _UNITS_AGREE = 100
 _MOST_AUDITS = 6
+_STALLED = {"aladin": 8, "admm": 40}  # rounds without halving the error
 _FIRST_CAUTION, _MORE_CAUTION, _MOST_CAUTION = 100.0, 4.0, 1e5
 
 Revision = Callable[[bool], bool]
@@ -65,7 +68,7 @@ def _run(
     session: Session, method: Method, warm: bool, target: float, patience: int, revise: Revision
 ) -> _Pause:
     """Aim for `target`. That may be out of reach, so after `patience` rounds tol is enough again."""
-    shortage = ShortageWatch(session)
+    shortage, stall = ShortageWatch(session), Stall()
     try:
         for waited, iterate in enumerate(method(session, session.iterate, warm)):
             converged = session.note(iterate).worst <= (target if waited < patience else session.settings.tol)
@@ -80,11 +83,24 @@ def _run(
             if is_plausible and largest(iterate.use / market.use_unit[market.row]) > _OUTGROWN:
                 return _Pause.OUTGROWN
             shortage.observe()
+            if _needs_new_units(session, stall.observe(session.errors.worst)):
+                session.count_round("new units")
+                return _Pause.REVISED
     except Stop as stop:
         if stop.outcome in (Outcome.FAILED, Outcome.STALLED):
             shortage.probe()  # the deeper cause may be that there is not enough to go round
         raise
     return _Pause.CONVERGED  # the method has no more to offer, so the audit decides
+
+
+def _needs_new_units(session: Session, stalled: int) -> bool:
+    """A poor start can leave the units far off, so measure them again at a stall; ever less often."""
+    step = session.history[-1].step
+    if stalled < _STALLED.get(step, math.inf) * 2**session.stalls:
+        return False
+    session.stalls += 1
+    # ADMM would lose what it has learnt, but ALADIN's trust region takes the shape of the units.
+    return not _measure_again(session) or step == "aladin"
 
 
 def _recover(session: Session, stop: Stop) -> None:
@@ -114,7 +130,9 @@ def _measure_again(session: Session) -> bool:
 def audit(session: Session, iterate: Iterate) -> float:
     """The KKT error of the whole model, from each sub-system's own derivatives."""
     market = session.market
-    local = session.team.ask([Audit(price, market.cost_unit) for price in market.post(iterate.price)])
+    local = session.team.ask(
+        [Audit(price, market.cost_unit, market.cost_ceiling) for price in market.post(iterate.price)]
+    )
     feasibility, complementarity, _ = market.errors(iterate)
     return float(np.max([feasibility, complementarity, *local]))
 

@@ -11,6 +11,7 @@ from pyomo_share.arrays import Index, Mask, Vector, excess, largest, largest_by,
 from pyomo_share.messages import Sizes
 
 _Array = TypeVar("_Array", Vector, Index)
+_HEADROOM = 100.0  # over the largest cost
 _LEAST_SHARE = 1e-3  # of its unit: the scale of a use or a price that vanishes
 
 
@@ -57,6 +58,7 @@ class Market:
     use_unit: Vector  # for each row, a typical sub-system's use
     price_unit: Vector  # and the price at which that use costs as much as a typical sub-system
     cost_unit: float = 1.0
+    cost_ceiling: float = np.inf  # what no cost accounts for, so that only prices that cancel can exceed it
 
     @property
     def row_count(self) -> int:
@@ -92,10 +94,13 @@ class Market:
     def violation(self, use: Vector) -> Vector:
         return excess(self.total(use), self.lower, self.upper)
 
+    def magnitude(self, use: Vector) -> Vector:
+        """Of each row's total or of its largest user."""
+        return np.maximum(np.abs(self.total(use)), largest_by(self.row, use, self.row_count))
+
     def row_size(self, use: Vector) -> Vector:
-        """What a row's violation is measured against: its present total or its largest user."""
-        largest_use = largest_by(self.row, use, self.row_count)
-        return np.maximum.reduce([np.abs(self.total(use)), largest_use, _LEAST_SHARE * self.use_unit])
+        """What a row's violation is measured against."""
+        return np.maximum(self.magnitude(use), _LEAST_SHARE * self.use_unit)
 
     def vanished(self, use: Vector) -> Mask:
         """The rows that read zero against zero, such as that of a species which a stream does not carry."""
@@ -140,10 +145,13 @@ class Market:
     def measured(self, sizes: Sequence[Sizes]) -> "Market":
         """The same market, in the units that the sub-systems suggest."""
         link_unit = np.concatenate([s.use_unit for s in sizes])
-        costs = np.array([s.cost_unit for s in sizes])
+        ceiling = _HEADROOM * max(s.own_cost for s in sizes) or np.inf
+        costs = np.minimum([s.cost_unit for s in sizes], ceiling)
         cost_unit = float(np.exp(np.log(costs[costs > 0]).mean())) if costs.any() else 1.0
         use_unit = np.sqrt(self.total(link_unit**2) / self.users)
         use_unit = np.where(use_unit > 0, use_unit, np.where(self.limit_size > 0, self.limit_size, 1.0))
         link_cost = np.where(costs > 0, costs, cost_unit)[self.owner]
         price_unit = np.exp(self.total(np.log(link_cost)) / self.users) / use_unit
-        return replace(self, use_unit=use_unit, price_unit=price_unit, cost_unit=cost_unit)
+        return replace(
+            self, use_unit=use_unit, price_unit=price_unit, cost_unit=cost_unit, cost_ceiling=ceiling
+        )

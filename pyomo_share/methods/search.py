@@ -49,12 +49,12 @@ def search_final_times(
     bounds.add(np.zeros(session.market.row_count))
     bounds.add(best.iterate.price)
 
-    tried, unresolved = 0, False
+    tried, unresolved, holds_best = 0, False, True
     while horizons := bounds.next_below(best.cost, session.settings.tol):
         if tried == session.settings.max_combinations:
             unresolved = True
             break
-        tried += 1
+        tried, holds_best = tried + 1, False
         try:
             _solve(session, method, horizons, best)
         except Stop as stop:
@@ -63,11 +63,12 @@ def search_final_times(
             unresolved |= stop.outcome is not Outcome.INFEASIBLE
             continue
         bounds.add(session.iterate.price)
-        best = min(best, _current(session), key=lambda candidate: candidate.cost)
+        if holds_best := (found := _current(session)).cost < best.cost:
+            best = found
 
     if failure and not best.horizons:
         raise failure
-    if tried and (session.iterate is not best.iterate):
+    if not holds_best:
         _solve(session, method, best.horizons, best)
     return SearchReport(tried, not unresolved and not bounds.gave_up)
 

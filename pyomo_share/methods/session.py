@@ -63,6 +63,7 @@ class Session:
         self._open_step: str | None = None
         self.market, self.errors = market, Errors(math.nan, math.nan, math.nan)
         self.caution = 1.0  # a factor on the penalties, which rises when sub-systems stray
+        self.stalls = 0
         self.start_over()
 
     def start_over(self) -> None:
@@ -144,7 +145,7 @@ class Session:
     def measure_again(self) -> None:
         """Let the sub-systems choose their units anew, at the current iterate."""
         market, (price, use, *_) = self.market, self.iterate
-        size = np.maximum(market.row_size(use), np.minimum(market.limit_size, market.use_unit))
+        size = np.maximum(market.magnitude(use), np.minimum(market.limit_size, market.use_unit))
         size[market.vanished(use)] = 0.0  # such a row says nothing about the size of its users
         self.market = market.measured(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
 

@@ -169,6 +169,10 @@ class Run:
         except Stop as stop:
             if stop.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) or stop.culprits:
                 ending.stop, ending.suspects = stop, [plan.suspects for plan in _plans(session, False, stop)]
+        else:
+            if ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
+                message = "The monolithic solve failed, but ADMM solves this model. Use method='admm'."
+                ending.stop = Stop(Outcome.FAILED, message)
 
     def _fresh(self, method: str, max_rounds: int | None = None) -> Session:
         """A session in this process that starts from the model's values, and is not part of the record."""
