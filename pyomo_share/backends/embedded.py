@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from pyomo_share.backends.ipopt import Ipopt, Program
+from pyomo_share.backends.ipopt import Case, Ipopt, Program
 from pyomo_share.backends.local import Goal, Member, SharedRows, WholeResult
 from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.problem import Point, Problem
@@ -34,13 +34,15 @@ class Embedded(NamedTuple):
         centre = start.x if goal.centre is None else goal.centre
         parameters = [problem.parameters, size, 1 / units.row, price / unit, penalty / unit, target]
         parameters += [centre / size, np.array([goal.with_cost / unit, goal.stiffness])]
-        status, x, row_multipliers, bound_multipliers, _ = nlp.workspaces[key].solve(
+        case = Case(
             (start.x / size, start.row_multipliers * units.row / unit, start.bound_multipliers * size / unit),
             np.concatenate(parameters),
-            (problem.lower / size, problem.upper / size),
-            (problem.row_lower / units.row, problem.row_upper / units.row),
-            watch,
+            problem.lower / size,
+            problem.upper / size,
+            problem.row_lower / units.row,
+            problem.row_upper / units.row,
         )
+        status, x, row_multipliers, bound_multipliers, _ = nlp.workspaces[key].solve(case, watch)
         x = np.clip(x * size, problem.lower, problem.upper)
         return status, Point(x, row_multipliers * unit / units.row, bound_multipliers * unit / size)
 

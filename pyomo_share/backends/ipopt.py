@@ -91,6 +91,23 @@ class Result(NamedTuple):
     hit_iteration_limit: bool = False
 
 
+class Case(NamedTuple):
+    """The numbers for one solve of a Program."""
+
+    start: tuple[Vector, Vector, Vector]  # x, and the multipliers of the rows and of the bounds
+    parameters: Vector
+    lower: Vector
+    upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+
+    def widened(self, slack: Vector) -> "Case":
+        return self._replace(row_lower=self.row_lower - slack, row_upper=self.row_upper + slack)
+
+    def given_up(self, status: Status) -> Result:
+        return Result(status, *self.start)
+
+
 class _Guard(casadi.Callback):
     """Lets a Watch stop IPOPT between iterations."""
 
@@ -142,57 +159,37 @@ class Ipopt:
         """It copes with dependent equalities, but converges less surely on all else."""
         return self._build({"ipopt.perturb_always_cd": "yes"})
 
-    def solve(
-        self,
-        start: tuple[Vector, Vector, Vector],
-        parameters: Vector,
-        bounds: tuple[Vector, Vector],
-        limits: tuple[Vector, Vector],
-        watch: Watch,
-    ) -> Result:
-        """Solve from x and the multipliers in `start`."""
-        (lower, upper), (low, high) = bounds, limits
-        if (lower > upper).any():
-            return Result(Status.INFEASIBLE, *start)
+    def solve(self, case: Case, watch: Watch) -> Result:
+        if (case.lower > case.upper).any():
+            return case.given_up(Status.INFEASIBLE)
         # IPOPT refuses more equalities than unknowns, even if they merely repeat each other.
-        equal = low == high
-        surplus, slack = equal.sum() - (lower < upper).sum(), self._accuracy * equal
+        equal = case.row_lower == case.row_upper
+        surplus, slack = equal.sum() - (case.lower < case.upper).sum(), self._accuracy * equal
         if surplus > 0:
-            low, high = low - slack, high + slack
-        first = self._run(self._plain, start, parameters, bounds, (low, high), watch)
+            case = case.widened(slack)
+        first = self._run(self._plain, case, watch)
         if first.hit_iteration_limit or largest(first.row_multipliers[equal]) < _CANCELLING:
             return first
         if surplus == 0:  # with just as many it ignores the cost
             slack[: np.flatnonzero(equal)[-1]] = 0.0
-            low, high = low - slack, high + slack
-        second = self._run(self._regularised, start, parameters, bounds, (low, high), watch)
+            case = case.widened(slack)
+        second = self._run(self._regularised, case, watch)
         return second if second.status is Status.SOLVED else first
 
-    def _run(
-        self,
-        solver: Any,
-        start: tuple[Vector, Vector, Vector],
-        parameters: Vector,
-        bounds: tuple[Vector, Vector],
-        limits: tuple[Vector, Vector],
-        watch: Watch,
-    ) -> Result:
+    def _run(self, solver: Any, case: Case, watch: Watch) -> Result:
         watch.check()
-        (x, row_multipliers, bound_multipliers), (lower, upper), (low, high) = start, bounds, limits
         self._guard.watch = watch
+        (x, row_multipliers, bound_multipliers), parameters, lower, upper, low, high = case
         guess = {"x0": x, "lam_g0": row_multipliers, "lam_x0": bound_multipliers}
         found = solver(**guess, p=parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
         ending = solver.stats()["return_status"]
         if ending == "User_Requested_Stop":
             watch.check()
         x, row_multipliers, bound_multipliers = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        status = _STATUS.get(ending, Status.FAILED)
-        if status is Status.FAILED and largest(x) > _FAR:
-            status = Status.UNBOUNDED
-        if status is Status.UNBOUNDED and largest(
-            excess(found["g"].full().ravel(), low, high)
-        ) > _ASTRAY * largest(x):
-            status = Status.FAILED
         if not np.isfinite(x).all():
-            return Result(Status.NOT_A_NUMBER, *start)
+            return case.given_up(Status.NOT_A_NUMBER)
+        status = _STATUS.get(ending, Status.FAILED)
+        if status is Status.UNBOUNDED or (status is Status.FAILED and largest(x) > _FAR):
+            violation = largest(excess(found["g"].full().ravel(), low, high))
+            status = Status.FAILED if violation > _ASTRAY * largest(x) else Status.UNBOUNDED
         return Result(status, x, row_multipliers, bound_multipliers, ending == "Maximum_Iterations_Exceeded")

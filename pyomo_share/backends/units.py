@@ -70,11 +70,19 @@ def settled_units(
 
 def own_cost(problem: Problem, x: Vector, size: Vector) -> float:
     """How much the cost alone changes over a variable's unit, whatever the prices and multipliers."""
+    no_price = np.zeros(problem.nlp.use_count)
+    slope = Slope(*map(_finite, problem.slope(problem.point_at(x), no_price)))
+    return max(map(largest, _cost_changes(problem, slope, size, no_price)))
+
+
+def _cost_changes(problem: Problem, slope: Slope, size: Vector, price: Vector) -> tuple[Vector, Vector]:
+    """What each nonzero of the Jacobian, and of the Hessian, adds to cost and bill over a variable's unit."""
     nlp = problem.nlp
-    slope = Slope(*map(_finite, problem.slope(problem.point_at(x), np.zeros(nlp.use_count))))
     (row, column), (left, right) = nlp.jacobian_pattern, nlp.hessian_pattern
-    linear = (slope.jacobian * size[column])[row == nlp.row_count + nlp.use_count]
-    return max(largest(linear), largest(slope.hessian * size[left] * size[right]))
+    weight = np.concatenate([np.zeros(nlp.row_count), np.abs(price), [1.0]])
+    return np.abs(slope.jacobian) * size[column] * weight[row], np.abs(slope.hessian) * size[left] * size[
+        right
+    ]
 
 
 def _finite(values: Vector) -> Vector:
@@ -136,13 +144,11 @@ def _derive(
     """The units of rows, uses and cost that follow from those of the variables."""
     nlp = problem.nlp
     (row, column), (left, right) = nlp.jacobian_pattern, nlp.hessian_pattern
-    entry = np.abs(slope.jacobian) * size[column]
-    reach = largest_by(row, entry, len(slope.outputs))
+    reach = largest_by(row, slope.jacobian * size[column], len(slope.outputs))
     rows = np.maximum(reach[: nlp.row_count], constants)
     uses = np.maximum(reach, np.abs(slope.outputs))[nlp.row_count : -1]
 
-    linear = entry * np.concatenate([np.zeros(nlp.row_count), np.abs(price), [1.0]])[row]
-    quadratic = np.abs(slope.hessian) * size[left] * size[right]
+    linear, quadratic = _cost_changes(problem, slope, size, price)
     cost = max(largest(linear), largest(quadratic))
     if inside is not None and nonzero is not None:
         # A huge penalty on a slack that rests at zero must not drown the costs that are in play.

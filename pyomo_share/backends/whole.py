@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from pyomo_share.arrays import Index, Vector
-from pyomo_share.backends.ipopt import Ipopt, Program
+from pyomo_share.backends.ipopt import Case, Ipopt, Program
 from pyomo_share.backends.local import Member, SharedRows, WholeResult
 from pyomo_share.backends.nlp import pattern_of
 from pyomo_share.backends.problem import Point, Problem
@@ -30,7 +30,7 @@ def solve_whole(
     solver = Ipopt(
         whole_program(problems, size, np.append(unit, shared.cost_unit)), accuracy, max_iter=max_iter
     )
-    found = solver.solve(start, np.empty(0), (lower, upper), (low, high), watch)
+    found = solver.solve(Case(start, np.empty(0), lower, upper, low, high), watch)
 
     columns, rows = np.cumsum([(p.nlp.size, p.nlp.row_count) for p in problems], axis=0).T
     *multipliers, price = np.split(found.row_multipliers * shared.cost_unit / unit, rows)

@@ -58,10 +58,10 @@ class Shooting(NamedTuple):
 
     def _extremes(self, start: Problem, schemes: list[Scheme]) -> list[Vector]:
         """All controls on one of their bounds, unless the model itself breaks down there."""
-        is_control = self._dynamics(start.part).timeline.is_control[start.nlp.variables]
-        trials = (np.where(is_control & np.isfinite(b), b, start.start) for b in (start.lower, start.upper))
         if schemes[0].implicit:  # stable at any step
             return []
+        is_control = self._dynamics(start.part).timeline.is_control[start.nlp.variables]
+        trials = (np.where(is_control & np.isfinite(b), b, start.start) for b in (start.lower, start.upper))
         return [x for x in trials if any(self._accurate(start, x, schemes, _ROUGH))]
 
     def _accurate(self, problem: Problem, x: Vector, schemes: list[Scheme], tol: float) -> Iterator[Scheme]:
