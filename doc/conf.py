@@ -3,7 +3,8 @@
 from dataclasses import fields
 
 import pyomo_share
-from pyomo_share.settings import ROUND_LIMITS, Settings
+from pyomo_share.settings import Settings
+from pyomo_share.solving.methods import METHODS
 
 project, release = "pyomo_share", pyomo_share.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -17,5 +18,5 @@ html_theme_options = {"page_width": "1100px"}
 _rows = [f"| `{s.name}` | `{s.default!r}` | {s.metadata['doc']} |" for s in fields(Settings)]
 myst_substitutions = {
     "settings": "\n".join(["| setting | default | meaning |", "|---|---|---|", *_rows]),
-    "round_limits": ", ".join(f"{limit:,} for `{method}`" for method, limit in ROUND_LIMITS.items()),
+    "round_limits": ", ".join(f"{m.round_limit:,} for `{m.name}`" for m in METHODS.values()),
 }

@@ -11,20 +11,21 @@ from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCon
 from threadpoolctl import threadpool_limits
 
 from pyomo_share._version import VERSION
-from pyomo_share.backends.external import find_solver
+from pyomo_share.coordinator.session import Observer, Round
+from pyomo_share.deadline import Deadline, Outcome, interruption
 from pyomo_share.decompose.decomposition import Decomposition, collector_paused, decompose
 from pyomo_share.decompose.pitfalls import warn_of_pitfalls
 from pyomo_share.errors import ShareError
-from pyomo_share.methods.session import Observer, Round
 from pyomo_share.results.ending import Ending
 from pyomo_share.results.load import attach_solution, dual_suffix, load
 from pyomo_share.results.log import open_log
 from pyomo_share.results.message import closing_message
 from pyomo_share.results.report import ShareResult
 from pyomo_share.settings import Settings, read_settings
+from pyomo_share.solvers.external import find_solver
 from pyomo_share.solving.memory import Memory
+from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.run import Run, workers
-from pyomo_share.watch import Outcome, Watch, interruption
 
 # The pyomo command passes these to every solver. They concern files and timers that we do not have.
 _NOT_FOR_US = ("solver_io", "report_timing", "file_determinism")
@@ -105,54 +106,63 @@ class DualShare:
             | _as_mapping(keywords)
         )
         settings = read_settings(given)
+        method = method_for(settings)
         if settings.block_solver is not None:
             find_solver(settings.block_solver)
-        watch = Watch(settings.timelimit)
-        with watch.catching_ctrl_c(), open_log(settings) as log:
+        deadline = Deadline(settings.timelimit)
+        with deadline.catching_ctrl_c(), open_log(settings) as log:
             # Our matrices are small, and idle BLAS threads would spin on the cores that the workers need.
-            with workers(settings, watch) as remote, threadpool_limits(1):
-                cut = decompose(
+            with workers(settings, deadline) as remote, threadpool_limits(1):
+                decomposition = decompose(
                     model,
-                    must_split=settings.method != "monolithic",
+                    must_split=method.splits,
                     for_shooting=settings.backend == "shooting",
                     allow_external=settings.block_solver is not None,
                 )
                 warn_of_pitfalls(model)
-                run, reading = Run(cut, settings, self._memory, watch), watch.lap()
-                log.opening(cut)
+                run, reading = Run(decomposition, settings, self._memory, deadline), deadline.lap()
+                log.opening(decomposition)
                 ending = run.finish(
-                    remote, [log.round, *_callbacks(settings, cut)], dual_suffix(model) is not None
+                    remote, [log.round, *_callbacks(settings, decomposition)], dual_suffix(model) is not None
                 )
-            results = self._deliver(model, ending, cut, settings)
-            results.share.timings = {"read": reading, **ending.timings, "load": watch.lap()}
-            results.solver.time = results.solver.wallclock_time = watch.elapsed
+            results = self._deliver(model, ending, decomposition, settings)
+            results.share.timings = {"read": reading, **ending.timings, "load": deadline.lap()}
+            results.solver.time = results.solver.wallclock_time = deadline.elapsed
             log.write(f"{ending.outcome.value}: {results.share.message}")
-            log.write(
-                f"objective {ending.objective:.8g} after {results.share.rounds} rounds, {watch.elapsed:.2f} s"
-            )
+            rounds = results.share.rounds
+            log.write(f"objective {ending.objective:.8g} after {rounds} rounds, {deadline.elapsed:.2f} s")
             if ending.check:
                 log.write(str(ending.check))
         return results
 
-    def _deliver(self, model: Any, ending: Ending, cut: Decomposition, settings: Settings) -> SolverResults:
-        results, message = SolverResults(), closing_message(ending, cut, settings.method)
+    def _deliver(
+        self, model: Any, ending: Ending, decomposition: Decomposition, settings: Settings
+    ) -> SolverResults:
+        results, message = SolverResults(), closing_message(ending, decomposition, settings.method)
         results.solver.name = self.name
         results.solver.status = _STATUS.get(ending.outcome, SolverStatus.warning)
         results.solver.termination_condition = TerminationCondition(ending.outcome.value)
         results.solver.message = results.solver.termination_message = message
-        results.problem.name, results.problem.sense = model.name, minimize if cut.sign > 0 else maximize
-        results.problem.number_of_variables = sum(map(len, cut.variables))
-        results.problem.number_of_constraints = sum(map(len, cut.rows)) + len(cut.shared_rows)
+        results.problem.name, results.problem.sense = (
+            model.name,
+            minimize if decomposition.sign > 0 else maximize,
+        )
+        results.problem.number_of_variables = sum(map(len, decomposition.variables))
+        results.problem.number_of_constraints = sum(map(len, decomposition.rows)) + len(
+            decomposition.shared_rows
+        )
         # Set past SolverResults, which would try to write it into its YAML.
-        vars(results)["share"] = ShareResult(ending, cut, message, settings.method, settings.tol)
+        vars(results)["share"] = ShareResult(ending, decomposition, message, settings.method, settings.tol)
         if ending.outcome is Outcome.OPTIMAL:
-            setattr(results.problem, "upper_bound" if cut.sign > 0 else "lower_bound", ending.objective)
+            setattr(
+                results.problem, "upper_bound" if decomposition.sign > 0 else "lower_bound", ending.objective
+            )
             with collector_paused():
                 if settings.load_solutions:
-                    load(model, ending, cut)
+                    load(model, ending, decomposition)
                     self._memory.was_loaded = True
                 else:
-                    attach_solution(results, model, ending, cut, settings.symbolic_solver_labels)
+                    attach_solution(results, model, ending, decomposition, settings.symbolic_solver_labels)
         return results
 
 
@@ -169,10 +179,10 @@ def _as_mapping(options: Any) -> dict[str, Any]:
     return {k: v for k, v in items if k not in _NOT_FOR_US and not (k == "timelimit" and v is None)}
 
 
-def _callbacks(settings: Settings, cut: Decomposition) -> list[Observer]:
+def _callbacks(settings: Settings, decomposition: Decomposition) -> list[Observer]:
     if settings.callback is None:
         return []
-    names = [row.name for row in cut.shared_rows]
+    names = [row.name for row in decomposition.shared_rows]
 
     def notify(record: Round) -> None:
         prices = dict(zip(names, record.price.tolist(), strict=True))

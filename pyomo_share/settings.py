@@ -10,14 +10,6 @@ from typing import Any
 
 from pyomo_share.errors import ShareError
 
-ROUND_LIMITS = {
-    "subgradient": 20_000,
-    "admm": 2_000,
-    "aladin": 200,
-    "interior_point": 300,
-    "monolithic": 3_000,
-}
-
 
 def _one_of(*choices: str) -> Callable[[Any], str]:
     def parse(given: Any) -> str:
@@ -85,7 +77,7 @@ def _setting(default: Any, parse: Callable[[Any], Any], doc: str) -> Any:
 class Settings:
     """One field for each setting. The manual's reference is drawn from here."""
 
-    method: str = _setting("admm", _one_of(*ROUND_LIMITS), "One of " + ", ".join(ROUND_LIMITS) + ".")
+    method: str = _setting("admm", str, "How the sub-systems are coordinated.")
     backend: str = _setting(
         "simultaneous",
         _one_of("simultaneous", "shooting"),
@@ -135,18 +127,8 @@ class Settings:
     def __post_init__(self) -> None:
         if self.workers > 1 and self.client is not None:
             raise ShareError("workers and client both say where the sub-systems live. Give one of them.")
-        if self.block_solver is not None and self.method in ("aladin", "interior_point"):
-            raise ShareError(
-                f"method={self.method!r} needs derivatives that a block_solver does not give. "
-                "Use 'admm', 'subgradient' or 'monolithic' with it."
-            )
         if self.block_solver is not None and self.backend == "shooting":
             raise ShareError("A block_solver cannot integrate. Use backend='simultaneous' with it.")
-
-    @property
-    def round_limit(self) -> int:
-        """For monolithic, `max_rounds` counts IPOPT's iterations instead."""
-        return (self.method != "monolithic" and self.max_rounds) or ROUND_LIMITS[self.method]
 
 
 def read_settings(given: Mapping[str, Any]) -> Settings:

@@ -11,10 +11,22 @@ from support import optimum
 
 import pyomo_share
 from pyomo_share import messages
-from pyomo_share.backends.host import Host
+from pyomo_share.agents.host import Host
 
 PACKAGE = Path(pyomo_share.__file__).parent
-STAGES = ["modeling", "decompose", "backends", "executors", "methods", "results", "solving", "plugin"]
+STAGES = [
+    "modeling",
+    "decompose",
+    "backends",
+    "solvers",
+    "agents",
+    "executors",
+    "coordinator",
+    "methods",
+    "results",
+    "solving",
+    "plugin",
+]
 
 
 def exchanges(monkeypatch, method):
@@ -74,8 +86,9 @@ def test_no_stage_imports_a_later_one(stage):
 def test_methods_know_sub_systems_only_through_messages():
     roots = {
         ".".join(m.split(".")[: 1 + m.startswith("pyomo_share")])
-        for p in (PACKAGE / "methods").glob("*.py")
+        for stage in ("coordinator", "methods")
+        for p in (PACKAGE / stage).rglob("*.py")
         for m in imports(p)
     }
     assert "pyomo_share.messages" in roots
-    assert not roots & {"pyomo", "casadi", *(f"pyomo_share.{stage}" for stage in STAGES[:4])}
+    assert not roots & {"pyomo", "casadi", *(f"pyomo_share.{stage}" for stage in STAGES[:6])}

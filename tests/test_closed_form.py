@@ -8,7 +8,7 @@ from pytest import approx
 from support import METHODS, ROBUST, assert_kkt, objective, optimum, wishes, with_duals
 
 import pyomo_share as ps
-from pyomo_share.methods.loop import coordinate
+from pyomo_share.coordinator.loop import coordinate
 
 # The row, the total that it leads to, and the sign of Pyomo's body relative to that total.
 ROWS = {

@@ -11,10 +11,10 @@ from reactors import plant
 from support import METHODS, optimum, solve, values, wishes
 
 import pyomo_share as ps
-from pyomo_share.backends.embedded import Embedded
-from pyomo_share.backends.factor import KktSystems
-from pyomo_share.backends.local import WholeResult
 from pyomo_share.messages import Status
+from pyomo_share.solvers.embedded import Embedded
+from pyomo_share.solvers.factor import KktSystems
+from pyomo_share.solvers.local import WholeResult
 
 
 def assert_ends(model, condition, *fragments, **settings):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from support import optimum, wishes
 
-from pyomo_share.solving import run
+from pyomo_share.solving.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = {
@@ -24,5 +24,5 @@ def test_samples_run(page, tmp_path, monkeypatch):
 
 def test_the_sample_method_finds_the_optimum(monkeypatch):
     exec(SAMPLES["architecture.md"][0], names := {})
-    monkeypatch.setitem(run.METHODS, "subgradient", names["ascent"])
-    assert optimum(wishes(), method="subgradient").objective == pytest.approx(28, rel=1e-4)
+    monkeypatch.setitem(METHODS, "ascent", names["ASCENT"])
+    assert optimum(wishes(), method="ascent").objective == pytest.approx(28, rel=1e-4)

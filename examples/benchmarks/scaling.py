@@ -19,8 +19,8 @@ import pyomo.environ as pyo
 
 from pyomo_share.backends.problem import pose
 from pyomo_share.backends.simultaneous import Simultaneous
-from pyomo_share.backends.whole import whole_program
 from pyomo_share.decompose.decomposition import decompose
+from pyomo_share.solvers.whole import whole_program
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from reactors import fleet
@@ -62,12 +62,14 @@ def seconds_to_write(model):
         return time.perf_counter() - start
 
 
-def seconds_in_ipopt(cut):
+def seconds_in_ipopt(decomposition):
     """With default options, on every row and variable, and without the time to evaluate functions."""
     backend = Simultaneous({}, presolve=False)
-    problems = [pose(part, backend.compile(part)) for part in cut.parts]
+    problems = [pose(part, backend.compile(part)) for part in decomposition.parts]
     start, lower, upper = np.hstack([(p.start, p.lower, p.upper) for p in problems])
-    low, high = np.hstack([*((p.row_lower, p.row_upper) for p in problems), (cut.lower, cut.upper)])
+    low, high = np.hstack(
+        [*((p.row_lower, p.row_upper) for p in problems), (decomposition.lower, decomposition.upper)]
+    )
     program = whole_program(problems, np.ones(len(start)), np.ones(len(low) + 1))
     options = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False, "record_time": True}
     solver = casadi.nlpsol("whole", "ipopt", program.statement(), options | program.derivatives())

@@ -1,1 +1,1 @@
-"""Agents: each holds one sub-system and answers the coordinator's messages."""
+"""From a part to a nonlinear program: by full discretisation, or by shooting."""

@@ -49,12 +49,12 @@ def describe(model: Any) -> Description:
     """The sub-systems, their sizes, and who uses which shared row. It solves and changes nothing."""
     import pandas
 
-    cut = decompose(model, must_split=False)
+    decomposition = decompose(model, must_split=False)
     warn_of_pitfalls(model)
-    names = [row.name for row in cut.shared_rows]
+    names = [row.name for row in decomposition.shared_rows]
     users: dict[str, list[str]] = {name: [] for name in names}
     sizes = {}
-    for part in cut.parts:
+    for part in decomposition.parts:
         variables, equalities = int((part.lower < part.upper).sum()), int(part.structure.is_equality.sum())
         inequalities = part.structure.row_count - equalities
         sizes[part.name] = variables, equalities, inequalities, variables - equalities, len(part.shared_rows)

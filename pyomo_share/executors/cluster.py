@@ -86,7 +86,7 @@ def _serve(token: str, is_new: bool, call: bytes, seconds_left: float) -> bytes 
 
 def _interrupt(token: str) -> None:
     if server := _servers.get(token):
-        server.watch.interrupted = True
+        server.deadline.interrupted = True
 
 
 def _release(token: str) -> None:

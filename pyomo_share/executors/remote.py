@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from tempfile import TemporaryFile
 from typing import Any, Protocol
 
-from pyomo_share.backends.host import Recipe
+from pyomo_share.agents.host import AgentSettings
+from pyomo_share.deadline import Deadline, Outcome, Stop
 from pyomo_share.decompose.parts import Part
 from pyomo_share.errors import ShareError
 from pyomo_share.executors.server import Build
-from pyomo_share.watch import Outcome, Stop, Watch
 
 _MOST_LOSSES = 3  # within one call; more means that the call itself kills the worker
 _POLL_SECONDS = 0.05
@@ -37,16 +37,16 @@ class Link(Protocol):
 class RemoteTeam:
     """Deals the parts out to the links in turn, which spreads each structure evenly. Close it when done."""
 
-    def __init__(self, links: Sequence[Link], watch: Watch) -> None:
-        self._lines, self._watch = [_Line(link) for link in links], watch
+    def __init__(self, links: Sequence[Link], deadline: Deadline) -> None:
+        self._lines, self._deadline = [_Line(link) for link in links], deadline
         self._in_use = self._lines
         self._threads = ThreadPoolExecutor(len(links))  # they only wait
 
-    def build(self, parts: Sequence[Part], recipe: Recipe) -> None:
+    def build(self, parts: Sequence[Part], settings: AgentSettings) -> None:
         self._in_use = self._lines[: len(parts)]
         try:
             calls = self._pack(
-                [Build(parts[k :: len(self._in_use)], recipe) for k in range(len(self._in_use))]
+                [Build(parts[k :: len(self._in_use)], settings) for k in range(len(self._in_use))]
             )
         except Exception as error:
             raise ShareError(
@@ -72,11 +72,11 @@ class RemoteTeam:
 
     def _exchange(self, calls: list[bytes]) -> list[Any]:
         pending = [
-            self._threads.submit(line.call, call, self._watch.seconds_left)
+            self._threads.submit(line.call, call, self._deadline.seconds_left)
             for line, call in zip(self._in_use, calls, strict=True)
         ]
         while wait(pending, _POLL_SECONDS).not_done:
-            for line in self._in_use if self._watch.interrupted else ():
+            for line in self._in_use if self._deadline.interrupted else ():
                 line.link.interrupt()
         return [future.result() for future in pending]
 

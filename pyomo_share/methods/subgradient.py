@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_share.arrays import Vector, excess, largest
+from pyomo_share.coordinator.market import Iterate
+from pyomo_share.coordinator.method import Method
+from pyomo_share.coordinator.session import Session
+from pyomo_share.coordinator.stall import Stall
+from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.errors import listing
 from pyomo_share.messages import Quote, Status
-from pyomo_share.methods.market import Iterate
-from pyomo_share.methods.session import Session
-from pyomo_share.methods.stall import Stall
-from pyomo_share.watch import Outcome, Stop
 
-_FIRST_STEP = 1e-2  # in price units, for a violation of the row's own size
+_FIRST_STEP = 1e-2  # in price scales, for a violation of the row's own size
 _SEARCH = 2.0  # growth of a step until its row first overshoots
 _DECREASE = 0.7  # gamma of Eq. 15
 _RECOVERY = 1.05
@@ -28,9 +29,9 @@ def subgradient(session: Session, start: Iterate, warm: bool) -> Iterator[Iterat
     market, accelerated = session.market, session.settings.acceleration
     progress = _Progress(session)
     iterate = progress.respond(
-        start.price, retreat=market.admissible(market.price_unit * _scarce_side(session))
+        start.price, retreat=market.admissible(market.price_scale * _scarce_side(session))
     )
-    step = _FIRST_STEP * session.settings.step * market.price_unit / market.row_size(iterate.use)
+    step = _FIRST_STEP * session.settings.step * market.price_scale / market.row_size(iterate.use)
     if start.penalty is not None:  # a step is a penalty, shared among the row's users
         step = np.where(start.penalty > 0, start.penalty / market.users, step)
     growth, last_slope = np.full(market.row_count, _SEARCH), np.zeros(market.row_count)
@@ -109,3 +110,6 @@ class _Progress:
 def _unsettled(cause: str, unexplained: bool = False) -> Stop:
     message = f"Prices alone cannot settle the allocation: {cause}. Use ADMM instead: method='admm'."
     return Stop(Outcome.STALLED, message, unexplained=unexplained)
+
+
+SUBGRADIENT = Method("subgradient", subgradient, "its use", round_limit=20_000, shortage_patience=25)

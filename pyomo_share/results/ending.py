@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_share.arrays import Index
+from pyomo_share.coordinator.market import Iterate, Market
+from pyomo_share.coordinator.search import SearchReport
+from pyomo_share.coordinator.session import Round
+from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages import Plan
-from pyomo_share.methods.market import Iterate, Market
-from pyomo_share.methods.search import SearchReport
-from pyomo_share.methods.session import Round
-from pyomo_share.watch import Outcome, Stop
 
 
 @dataclass(frozen=True)

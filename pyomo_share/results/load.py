@@ -21,11 +21,11 @@ def dual_suffix(model: Any) -> Any:
     return suffix if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled() else None
 
 
-def load(model: Any, ending: Ending, cut: Decomposition) -> None:
+def load(model: Any, ending: Ending, decomposition: Decomposition) -> None:
     """Set the values and duals, as `model.solutions.load_from` would, but several times faster."""
     entries = {}
     StaleFlagManager.mark_all_as_stale()
-    for variable, number in _values(ending, cut):
+    for variable, number in _values(ending, decomposition):
         variable.set_value(number, True)
         entries[id(variable)] = variable, {"Value": number}
     StaleFlagManager.mark_all_as_stale(delayed=True)
@@ -33,7 +33,7 @@ def load(model: Any, ending: Ending, cut: Decomposition) -> None:
     record._metadata["status"], record._entry["variable"] = SolutionStatus.optimal, entries
     if (suffix := dual_suffix(model)) is not None:
         suffix.clear_all_values()
-        for row, dual in _duals(ending, cut):
+        for row, dual in _duals(ending, decomposition):
             suffix[row] = dual
             record._entry["constraint"][id(row)] = row, {"Dual": dual}
     if hasattr(model, "solutions"):  # the pyomo command writes its results file from there
@@ -42,7 +42,9 @@ def load(model: Any, ending: Ending, cut: Decomposition) -> None:
         model.solutions.index = 0
 
 
-def attach_solution(results: Any, model: Any, ending: Ending, cut: Decomposition, by_name: bool) -> None:
+def attach_solution(
+    results: Any, model: Any, ending: Ending, decomposition: Decomposition, by_name: bool
+) -> None:
     """Leave the answer in `results`, for `model.solutions.load_from(results)`."""
     solution, symbols = Solution(), SymbolMap()
 
@@ -51,10 +53,10 @@ def attach_solution(results: Any, model: Any, ending: Ending, cut: Decomposition
         symbols.addSymbol(target, symbol)
         return symbol
 
-    for variable, number in _values(ending, cut):
+    for variable, number in _values(ending, decomposition):
         target = _Switch(variable) if variable.fixed else variable
         solution.variable[label(variable, target)] = {"Value": number}
-    for row, dual in _duals(ending, cut) if dual_suffix(model) is not None else ():
+    for row, dual in _duals(ending, decomposition) if dual_suffix(model) is not None else ():
         solution.constraint[label(row, row)] = {"Dual": dual}
     solution.status, solution._cuid = SolutionStatus.optimal, False
     results.solution.insert(solution)
@@ -70,24 +72,26 @@ class _Switch:
         self.set_value, self.name, self.getname = variable.set_value, variable.name, variable.getname
 
 
-def _values(ending: Ending, cut: Decomposition) -> Iterator[tuple[Any, float]]:
-    for part, variables, plan in zip(cut.parts, cut.variables, ending.plans, strict=True):
+def _values(ending: Ending, decomposition: Decomposition) -> Iterator[tuple[Any, float]]:
+    for part, variables, plan in zip(decomposition.parts, decomposition.variables, ending.plans, strict=True):
         switches = set(part.structure.timeline.switches.tolist()) if part.structure.timeline else ()
         for k, (variable, number) in enumerate(zip(variables, plan.values.tolist(), strict=True)):
             if not variable._fixed or k in switches:
                 yield variable, number
     # Any value within its bounds is optimal for these, but their rows cannot be evaluated without one.
-    for variable in cut.cancelled_variables:
+    for variable in decomposition.cancelled_variables:
         lower, upper = variable.bounds
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         yield variable, min(max(variable.value or 0.0, lower), upper)
 
 
-def _duals(ending: Ending, cut: Decomposition) -> Iterator[tuple[Any, float]]:
+def _duals(ending: Ending, decomposition: Decomposition) -> Iterator[tuple[Any, float]]:
     """The derivative of the objective with respect to each row's limit, as IPOPT reports it."""
     assert ending.iterate is not None
-    yield from zip(cut.shared_rows, (-cut.sign * ending.iterate.price).tolist(), strict=True)
-    for rows, plan in zip(cut.rows, ending.plans, strict=True):
+    yield from zip(
+        decomposition.shared_rows, (-decomposition.sign * ending.iterate.price).tolist(), strict=True
+    )
+    for rows, plan in zip(decomposition.rows, ending.plans, strict=True):
         assert plan.multipliers is not None
-        yield from zip(rows, (-cut.sign * plan.multipliers).tolist(), strict=True)
-    yield from ((row, 0.0) for row in cut.constant_rows)
+        yield from zip(rows, (-decomposition.sign * plan.multipliers).tolist(), strict=True)
+    yield from ((row, 0.0) for row in decomposition.constant_rows)

@@ -6,9 +6,9 @@ from contextlib import ExitStack, contextmanager
 from typing import TextIO
 
 from pyomo_share._version import VERSION
+from pyomo_share.coordinator.session import Round
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.errors import ShareError, listing
-from pyomo_share.methods.session import Round
 from pyomo_share.settings import Settings
 
 _HEADER = " round  step            feasibility  complement.  stationarity   seconds"
@@ -22,13 +22,13 @@ class Log:
         self._streams, self._terminal, self._settings = streams, terminal, settings
         self._drawn_at = 0.0
 
-    def opening(self, cut: Decomposition) -> None:
-        settings, structures = self._settings, [part.structure for part in cut.parts]
+    def opening(self, decomposition: Decomposition) -> None:
+        settings, structures = self._settings, [part.structure for part in decomposition.parts]
         self.write(
             f"pyomo_share {VERSION}: {settings.method}, {settings.backend} backend, tol {settings.tol:g}"
         )
-        self.write(f"{len(cut.parts)} sub-systems: {listing(cut.parts)}")
-        self.write(f"{len(cut.shared_rows)} shared rows: {listing(cut.shared_rows)}")
+        self.write(f"{len(decomposition.parts)} sub-systems: {listing(decomposition.parts)}")
+        self.write(f"{len(decomposition.shared_rows)} shared rows: {listing(decomposition.shared_rows)}")
         self.write(
             f"{sum(s.variable_count for s in structures)} variables, {sum(s.row_count for s in structures)} "
             f"local rows, {len({s.key for s in structures})} distinct structures"

@@ -5,9 +5,9 @@ from pyomo_share.errors import listing
 from pyomo_share.results.ending import Ending
 
 
-def closing_message(ending: Ending, cut: Decomposition, method: str) -> str:
+def closing_message(ending: Ending, decomposition: Decomposition, method: str) -> str:
     sentences = [ending.stop.message if ending.stop else "All rows hold and the KKT conditions are met."]
-    if suspects := _suspects(ending, cut):
+    if suspects := _suspects(ending, decomposition):
         sentences.append(f"Look at: {listing(suspects)}.")
     steps = [record.step for record in ending.history]
     if method == "interior_point" and "aladin" in steps:
@@ -28,10 +28,10 @@ def closing_message(ending: Ending, cut: Decomposition, method: str) -> str:
     return " ".join(sentences)
 
 
-def _suspects(ending: Ending, cut: Decomposition) -> list[str]:
+def _suspects(ending: Ending, decomposition: Decomposition) -> list[str]:
     names = []
-    for part, rows, suspects in zip(cut.parts, cut.rows, ending.suspects, strict=False):
-        outputs = [*rows, *(cut.shared_rows[k] for k in part.shared_rows)] if len(suspects) else []
+    for part, rows, suspects in zip(decomposition.parts, decomposition.rows, ending.suspects, strict=False):
+        outputs = [*rows, *(decomposition.shared_rows[k] for k in part.shared_rows)] if len(suspects) else []
         names += [
             outputs[k].name if k < len(outputs) else f"the objective's terms in {part.name}" for k in suspects
         ]

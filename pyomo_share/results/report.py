@@ -40,20 +40,24 @@ class ShareResult:
         timings: Seconds by phase: read, compile, rounds, report and load.
     """
 
-    def __init__(self, ending: Ending, cut: Decomposition, message: str, method: str, tol: float) -> None:
+    def __init__(
+        self, ending: Ending, decomposition: Decomposition, message: str, method: str, tol: float
+    ) -> None:
         self.status: str = ending.outcome.value
         self.message, self.method = message, method
         self.objective: float = ending.objective
         self.rounds: int = len(ending.history)
-        self.subsystems: list[str] = [part.name for part in cut.parts]
+        self.subsystems: list[str] = [part.name for part in decomposition.parts]
         self.final_times: dict[str, float] = {
             name: declared.grid[ending.horizons[k]] if k in ending.horizons else declared.time.last()
-            for k, (name, declared) in enumerate(zip(self.subsystems, cut.declarations, strict=True))
+            for k, (name, declared) in enumerate(
+                zip(self.subsystems, decomposition.declarations, strict=True)
+            )
             if declared and declared.time is not None
         }
         self.check: Check | None = ending.check
         self.timings: dict[str, float] = ending.timings
-        self._ending, self._cut, self._tol = ending, cut, tol
+        self._ending, self._decomposition, self._tol = ending, decomposition, tol
 
     @cached_property
     def prices(self) -> "DataFrame":
@@ -62,9 +66,9 @@ class ShareResult:
         The price is what the objective gains for each unit by which the limit rises: positive where an
         upper limit binds and negative where a lower one does, whatever the objective's sense.
         """
-        market, cut, label = self._ending.market, self._cut, Labeller()
+        market, decomposition, label = self._ending.market, self._decomposition, Labeller()
         labels = _pandas().DataFrame(
-            [resource_of(row, label) for row in cut.shared_rows], columns=["r", "t", "d"]
+            [resource_of(row, label) for row in decomposition.shared_rows], columns=["r", "t", "d"]
         )
         total, size = market.total(self._use), market.row_size(self._use)
         is_priced = np.abs(self._price) > _BINDING * self._tol * market.price_size(self._price, size)
@@ -74,9 +78,9 @@ class ShareResult:
             "time": labels["t"].to_numpy(float),
             "price": self._price,
             "price_per_time": self._price / labels["d"].to_numpy(float),
-            "use": total + cut.offsets,
-            "lower": market.lower + cut.offsets,
-            "upper": market.upper + cut.offsets,
+            "use": total + decomposition.offsets,
+            "lower": market.lower + decomposition.offsets,
+            "upper": market.upper + decomposition.offsets,
             "binding": is_priced & is_full,
         }
         return _pandas().DataFrame(columns, index=_pandas().Index(market.row_names, name="row"))
@@ -97,8 +101,8 @@ class ShareResult:
     @cached_property
     def variables(self) -> "DataFrame":
         """A line for each free variable, by name: subsystem, series, time, value, lower, upper."""
-        cut, label, records, names = self._cut, Labeller(), [], []
-        for k, (part, variables) in enumerate(zip(cut.parts, cut.variables, strict=True)):
+        decomposition, label, records, names = self._decomposition, Labeller(), [], []
+        for k, (part, variables) in enumerate(zip(decomposition.parts, decomposition.variables, strict=True)):
             values = self._ending.plans[k].values if self._ending.plans else part.start
             for j in np.flatnonzero(~part.is_fixed).tolist():
                 names.append(variables[j].name)
@@ -111,7 +115,7 @@ class ShareResult:
         """The value of each time-indexed variable (columns) at each time (lines); NaN outside its run."""
         timed = self.variables.dropna(subset="time")
         table = timed.pivot(index="time", columns="series", values="value")[timed["series"].unique()]
-        label, fixed = Labeller(), self._cut.fixed
+        label, fixed = Labeller(), self._decomposition.fixed
         for variable, value in fixed:  # initial values, mostly
             series, time = label(variable)
             if series in table.columns:
@@ -133,7 +137,7 @@ class ShareResult:
     @cached_property
     def final_time_history(self) -> "DataFrame":
         """Each free final time (columns) in each round (lines)."""
-        grids = {k: self._cut.declarations[k].grid for k in self._ending.horizons}  # type: ignore[union-attr]
+        grids = {k: self._decomposition.declarations[k].grid for k in self._ending.horizons}  # type: ignore[union-attr]
         records = [[grid[r.horizons[k]] for k, grid in grids.items()] for r in self._ending.history]
         return self._by_round(records, [self.subsystems[k] for k in grids])
 

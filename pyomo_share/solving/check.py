@@ -6,12 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_share.arrays import Vector, largest
+from pyomo_share.coordinator.loop import audit, coordinate
+from pyomo_share.coordinator.session import Session
+from pyomo_share.deadline import Stop
 from pyomo_share.messages import Probe, Quote, Status, TellCost
-from pyomo_share.methods.loop import audit, coordinate
-from pyomo_share.methods.session import Session
 from pyomo_share.results.ending import Check
-from pyomo_share.solving.monolithic import monolithic
-from pyomo_share.watch import Stop
 
 _RESPONSE_ALLOWANCE = 10  # times the root of tol: near a flat optimum, use errs far more than prices do
 _OTHER_PRICES = 10  # times tol: the KKT error allowed at another solve's prices
@@ -31,12 +30,12 @@ def check(
 
     try:
         fresh.set_horizons(session.horizons, session.horizons.keys())
-        coordinate(fresh, monolithic, False)
+        coordinate(fresh, False)
     except Stop as stop:
         return Check(stop.outcome.value, math.nan, math.nan, math.nan, 0, response_gap, supported)
     reference = to_objective(sum(fresh.team.ask([TellCost()] * len(offers))))
     # An optimum of zero has no size of its own, so the sub-systems' costs lend it one.
-    scale = max(abs(reference), 1e-3 * market.cost_unit)
+    scale = max(abs(reference), 1e-3 * market.cost_scale)
     gaps = np.abs(price - fresh.iterate.price) / market.price_size(fresh.iterate.price, size)
     differs = gaps > math.sqrt(session.settings.tol)
     ambiguous = differs & (

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_share.backends.nlp import Evaluator
+from pyomo_share.coordinator.market import Iterate, Market
+from pyomo_share.coordinator.session import Session
 from pyomo_share.decompose.parts import Part
 from pyomo_share.decompose.symbolic import model_function
 from pyomo_share.errors import ShareError
-from pyomo_share.methods.market import Iterate, Market
-from pyomo_share.methods.session import Session
 
 _FORMAT, _VERSION = "pyomo_share checkpoint", 1
 _SAME = 1e-9  # relative: machines may round differently

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_share.arrays import Index
-from pyomo_share.methods.market import Iterate, Market
-from pyomo_share.methods.session import Session
+from pyomo_share.coordinator.market import Iterate, Market
+from pyomo_share.coordinator.session import Session
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Memory:
             new.admissible(np.where(rows >= 0, last.price[rows], 0.0)),
             np.where(links >= 0, last.use[links], session.iterate.use),
             penalty=None if last.penalty is None else np.where(rows >= 0, last.penalty[rows], 0.0),
-            lessons=last.lessons if same_links else (),
+            secant_pairs=last.secant_pairs if same_links else (),
         )
         return True
 

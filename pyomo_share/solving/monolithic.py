@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_share.backends.host import Host
-from pyomo_share.backends.local import SharedRows
+from pyomo_share.agents.host import Host
+from pyomo_share.coordinator.market import Iterate
+from pyomo_share.coordinator.method import Method
+from pyomo_share.coordinator.session import Session
+from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages import Status
-from pyomo_share.methods.market import Iterate
-from pyomo_share.methods.session import Session
-from pyomo_share.settings import ROUND_LIMITS
-from pyomo_share.watch import Outcome, Stop
+from pyomo_share.solvers.local import SharedRows
 
 _ENDINGS = {
     Status.INFEASIBLE: (Outcome.INFEASIBLE, "The model is infeasible. Relax its rows or bounds."),
@@ -27,10 +27,10 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
     """One solve a run. The loop starts another, in new units, if the first proves imprecise."""
     market, host = session.market, session.team
     assert isinstance(host, Host)
-    iterations = session.settings.max_rounds or ROUND_LIMITS["monolithic"]
+    iterations = session.settings.max_rounds or MONOLITHIC.round_limit
     session.count_round("monolithic")
     result = host.solve_whole(
-        SharedRows(market.lower, market.upper, market.use_unit, market.cost_unit), iterations
+        SharedRows(market.lower, market.upper, market.use_scale, market.cost_scale), iterations
     )
     if result.hit_iteration_limit and result.status is Status.FAILED:
         message = f"IPOPT reached the limit of {iterations} iterations. Raise max_rounds."
@@ -38,3 +38,6 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
     if result.status is not Status.SOLVED:
         raise Stop(*_ENDINGS[result.status], unexplained=True)
     yield Iterate(market.admissible(result.price), np.concatenate(host.uses()))
+
+
+MONOLITHIC = Method("monolithic", monolithic, "everything", round_limit=3_000, splits=False)

@@ -7,8 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_share.backends.external import portable
-from pyomo_share.backends.host import Host, Recipe
+from pyomo_share.agents.host import AgentSettings, Host
+from pyomo_share.coordinator.adapt import adapt_final_times
+from pyomo_share.coordinator.loop import coordinate
+from pyomo_share.coordinator.market import Market
+from pyomo_share.coordinator.method import Method
+from pyomo_share.coordinator.search import search_final_times
+from pyomo_share.coordinator.session import Observer, Session
+from pyomo_share.deadline import Deadline, Outcome, Stop, interruption
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.decompose.parts import Unsuitable
 from pyomo_share.errors import ShareError, listing
@@ -16,57 +22,52 @@ from pyomo_share.executors.cluster import cluster_links
 from pyomo_share.executors.processes import ProcessLink
 from pyomo_share.executors.remote import RemoteTeam
 from pyomo_share.messages import Quote, Report, Team
-from pyomo_share.methods.adapt import adapt_final_times
-from pyomo_share.methods.admm import admm
-from pyomo_share.methods.aladin import aladin
-from pyomo_share.methods.interior_point import interior_point
-from pyomo_share.methods.loop import coordinate
-from pyomo_share.methods.market import Market
-from pyomo_share.methods.penalties import Penalties
-from pyomo_share.methods.schur import MOST_ENTRIES
-from pyomo_share.methods.search import search_final_times
-from pyomo_share.methods.session import Method, Observer, Session
-from pyomo_share.methods.subgradient import subgradient
+from pyomo_share.methods.admm.method import ADMM
+from pyomo_share.methods.admm.penalties import Penalties
+from pyomo_share.methods.interior_point.schur import MOST_ENTRIES
 from pyomo_share.results.ending import Ending
 from pyomo_share.settings import Settings
+from pyomo_share.solvers.external import portable
 from pyomo_share.solving.check import check
 from pyomo_share.solving.checkpoint import Checkpoint
 from pyomo_share.solving.memory import Memory
-from pyomo_share.solving.monolithic import monolithic
-from pyomo_share.watch import Outcome, Stop, Watch, interruption
+from pyomo_share.solving.methods import method_for
+from pyomo_share.solving.monolithic import MONOLITHIC
 
-METHODS: dict[str, Method] = {
-    "subgradient": subgradient,
-    "admm": admm,
-    "aladin": aladin,
-    "interior_point": interior_point,
-    "monolithic": monolithic,
-}
 _DIAGNOSIS_ROUNDS = 200
 
 
 @contextmanager
-def workers(settings: Settings, watch: Watch) -> Iterator[RemoteTeam | None]:
+def workers(settings: Settings, deadline: Deadline) -> Iterator[RemoteTeam | None]:
     """The other processes that the settings ask for. Started early, they load while the model is read."""
-    if settings.method == "monolithic" or (settings.workers == 1 and settings.client is None):
+    if not method_for(settings).splits or (settings.workers == 1 and settings.client is None):
         yield None
         return
     with ExitStack() as stack:
         links: list[Any] = cluster_links(settings.client) if settings.client is not None else []
         links = links or [stack.enter_context(closing(ProcessLink())) for _ in range(settings.workers)]
-        yield stack.enter_context(closing(RemoteTeam(links, watch)))
+        yield stack.enter_context(closing(RemoteTeam(links, deadline)))
 
 
 class Run:
     """One solve. Creating it refuses what cannot be used; `finish` does the work."""
 
-    def __init__(self, cut: Decomposition, settings: Settings, memory: Memory, watch: Watch) -> None:
-        self._cut, self._settings, self._memory, self._watch = cut, settings, memory, watch
-        self._market = _market(cut)
+    def __init__(
+        self, decomposition: Decomposition, settings: Settings, memory: Memory, deadline: Deadline
+    ) -> None:
+        self._decomposition, self._settings, self._memory, self._deadline = (
+            decomposition,
+            settings,
+            memory,
+            deadline,
+        )
+        self._method, self._market = method_for(settings), _market(decomposition)
         self._latest = {
-            k: part.structure.horizons for k, part in enumerate(cut.parts) if part.structure.horizons
+            k: part.structure.horizons
+            for k, part in enumerate(decomposition.parts)
+            if part.structure.horizons
         }
-        entries = sum(len(part.shared_rows) ** 2 for part in cut.parts)
+        entries = sum(len(part.shared_rows) ** 2 for part in decomposition.parts)
         if settings.method == "interior_point" and entries > MOST_ENTRIES:
             raise ShareError(
                 f"The interior-point method keeps a square matrix of each sub-system's shared rows, and here "
@@ -74,14 +75,14 @@ class Run:
             )
         self._checkpoint = None
         if settings.checkpoint is not None:
-            self._checkpoint = Checkpoint(settings.checkpoint, self._market, cut.parts)
-        memory.keep_compiled({part.structure.key for part in cut.parts})
+            self._checkpoint = Checkpoint(settings.checkpoint, self._market, decomposition.parts)
+        memory.keep_compiled({part.structure.key for part in decomposition.parts})
 
     def finish(self, remote: RemoteTeam | None, observers: list[Observer], with_duals: bool) -> Ending:
         ending, session = Ending(self._market), None
         try:
-            session = Session(self._team(remote), self._market, self._settings, self._watch)
-            ending.timings["compile"] = self._watch.lap()
+            session = Session(self._team(remote), self._market, self._method, self._settings, self._deadline)
+            ending.timings["compile"] = self._deadline.lap()
             session.observers += observers
             with np.errstate(all="ignore"):  # a diverging method is noticed by its errors
                 self._coordinate(session, ending)
@@ -96,30 +97,30 @@ class Run:
         return ending
 
     def _team(self, remote: RemoteTeam | None) -> Team:
-        cut, recipe = self._cut, Recipe.of(self._settings)
+        decomposition, settings = self._decomposition, AgentSettings.of(self._settings)
         try:
             if remote is None:
-                return Host(cut.parts, recipe, self._watch, self._memory.compiled)
-            remote.build(cut.parts, recipe._replace(block_solver=portable(recipe.block_solver)))
+                return Host(decomposition.parts, settings, self._deadline, self._memory.compiled)
+            remote.build(decomposition.parts, settings._replace(block_solver=portable(settings.block_solver)))
             return remote
         except Unsuitable as refusal:
             k = list(self._market.subsystem_names).index(refusal.name)
-            variables = listing(cut.variables[k][j] for j in refusal.variables)
-            rows = listing(cut.rows[k][j] for j in refusal.rows)
+            variables = listing(decomposition.variables[k][j] for j in refusal.variables)
+            rows = listing(decomposition.rows[k][j] for j in refusal.rows)
             raise ShareError(
                 refusal.template.format(name=refusal.name, variables=variables, rows=rows)
             ) from None
 
     def _coordinate(self, session: Session, ending: Ending) -> None:
-        method, warm = METHODS[self._settings.method], self._resume(session)
+        warm = self._resume(session)
         if checkpoint := self._checkpoint:
             session.observers.insert(0, lambda _: checkpoint.save(session))
         if not self._latest:
-            coordinate(session, method, warm)
+            coordinate(session, warm)
         elif self._settings.final_times == "adapt":
-            adapt_final_times(session, method, warm, self._latest)
+            adapt_final_times(session, warm, self._latest)
         else:
-            ending.search = search_final_times(session, method, warm, self._latest)
+            ending.search = search_final_times(session, warm, self._latest)
 
     def _resume(self, session: Session) -> bool:
         """Start from a checkpoint or from the last solve, if there is one to start from."""
@@ -134,7 +135,7 @@ class Run:
         else:
             return False
         # These methods need the plans behind the allocation. One round as in ADMM brings them back.
-        if plans_are_lost and self._settings.method in ("aladin", "interior_point"):
+        if plans_are_lost and self._method.needs_plans:
             session.set_horizons(session.horizons, ())
             (price, use, *_), penalty = session.iterate, Penalties(session, session.iterate).full
             session.ask(map(Quote, market.post(price), market.post(penalty), market.deal(use)), "resume")
@@ -143,7 +144,7 @@ class Run:
     def _conclude(self, session: Session, ending: Ending, with_duals: bool) -> None:
         """Collect the plans, and look deeper into a failure or a success if there is cause."""
         session.close_round(notify=False)
-        ending.timings["rounds"] = self._watch.lap()
+        ending.timings["rounds"] = self._deadline.lap()
         ending.market, ending.iterate, ending.horizons = session.market, session.iterate, session.horizons
         ending.history, stop = session.history, ending.stop
         if stop is None or not stop.outcome.is_setback:
@@ -154,18 +155,18 @@ class Run:
             if stop and stop.unexplained:
                 self._explain(ending)
             elif not stop and self._settings.check:
-                ending.check = check(session, ending.objective, self._fresh("monolithic"), self._objective)
+                ending.check = check(session, ending.objective, self._fresh(MONOLITHIC), self._objective)
         except Stop as lost:  # a worker, or the time for the check
             ending.stop = stop or (None if ending.plans else lost)
         ending.suspects = ending.suspects or [plan.suspects for plan in ending.plans]
-        ending.timings["report"] = self._watch.lap()
+        ending.timings["report"] = self._deadline.lap()
 
     def _explain(self, ending: Ending) -> None:
         """ADMM can tell which sub-system or shared row is at fault, so let it try."""
-        session = self._fresh("admm", _DIAGNOSIS_ROUNDS)
+        session = self._fresh(ADMM, _DIAGNOSIS_ROUNDS)
         try:
             session.set_horizons(ending.horizons, ending.horizons.keys())
-            coordinate(session, admm, False)
+            coordinate(session, False)
         except Stop as stop:
             if stop.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) or stop.culprits:
                 ending.stop, ending.suspects = stop, [plan.suspects for plan in _plans(session, False, stop)]
@@ -174,13 +175,13 @@ class Run:
                 message = "The monolithic solve failed, but ADMM solves this model. Use method='admm'."
                 ending.stop = Stop(Outcome.FAILED, message)
 
-    def _fresh(self, method: str, max_rounds: int | None = None) -> Session:
+    def _fresh(self, method: Method, max_rounds: int | None = None) -> Session:
         """A session in this process that starts from the model's values, and is not part of the record."""
-        settings = replace(self._settings, method=method, max_rounds=max_rounds)
-        return Session(self._team(None), self._market, settings, self._watch)
+        settings = replace(self._settings, method=method.name, max_rounds=max_rounds)
+        return Session(self._team(None), self._market, method, settings, self._deadline)
 
     def _objective(self, cost: float) -> float:
-        return self._cut.sign * (self._cut.constant_cost + cost)
+        return self._decomposition.sign * (self._decomposition.constant_cost + cost)
 
 
 def _plans(session: Session, with_duals: bool, stop: Stop | None) -> list[Any]:
@@ -188,15 +189,17 @@ def _plans(session: Session, with_duals: bool, stop: Stop | None) -> list[Any]:
     return session.team.ask([Report(price, with_duals, k in culprits) for k, price in enumerate(prices)])
 
 
-def _market(cut: Decomposition) -> Market:
-    """The market, in units of one until the sub-systems have been asked."""
+def _market(decomposition: Decomposition) -> Market:
+    """The market, in scales of one until the sub-systems have been asked."""
     return Market(
-        [row.name for row in cut.shared_rows],
-        [part.name for part in cut.parts],
-        cut.lower,
-        cut.upper,
-        np.concatenate([part.shared_rows for part in cut.parts]),
-        np.repeat(np.arange(len(cut.parts)), [len(part.shared_rows) for part in cut.parts]),
-        np.ones(len(cut.lower)),
-        np.ones(len(cut.lower)),
+        [row.name for row in decomposition.shared_rows],
+        [part.name for part in decomposition.parts],
+        decomposition.lower,
+        decomposition.upper,
+        np.concatenate([part.shared_rows for part in decomposition.parts]),
+        np.repeat(
+            np.arange(len(decomposition.parts)), [len(part.shared_rows) for part in decomposition.parts]
+        ),
+        np.ones(len(decomposition.lower)),
+        np.ones(len(decomposition.lower)),
     )

@@ -1,0 +1,187 @@
+"""One sub-system, as the coordinator meets it."""
+
+from functools import singledispatchmethod
+from typing import Any
+
+import numpy as np
+
+from pyomo_share.agents.optimality import kkt_error
+from pyomo_share.agents.plan import write_plan
+from pyomo_share.agents.scaling import first_scales, own_cost, plain_scales, settled_scales
+from pyomo_share.arrays import Vector, largest
+from pyomo_share.backends.problem import Backend, Point, Problem, pose
+from pyomo_share.deadline import Deadline
+from pyomo_share.decompose.parts import Part
+from pyomo_share.messages import (
+    Audit,
+    CostByHorizon,
+    HorizonReview,
+    LongestHorizon,
+    Offer,
+    Plan,
+    Probe,
+    Quote,
+    Report,
+    ReviewHorizon,
+    SetHorizon,
+    Sizes,
+    Status,
+    Survey,
+    TellCost,
+)
+from pyomo_share.solvers.local import Goal, LocalSolver, Scales
+
+_OUTGROWN = 1e3  # times its scale: a solution this large is solved again in better scales
+_MOST_REGROWTHS = 4
+_SLACK = 1e-7  # of a row's scale: what a solver leaves of a row that holds
+LEAST_COST_SHARE = 1e-3  # of the other sub-systems' costs
+
+
+class Agent:
+    """Holds a sub-system's current plan, and answers one message at a time."""
+
+    scales: Scales  # from the first Survey on
+    surveyed_scales: Scales
+
+    def __init__(self, part: Part, backend: Backend, solver: LocalSolver) -> None:
+        self.part, self.nlp, self._backend, self.solver = part, backend.compile(part), backend, solver
+        self._horizon: SetHorizon | None = None
+        self.problem = pose(part, self.nlp)
+        self.point = self.problem.point_at(self.problem.start)
+        self.warm = False  # whether the point is a solution of this problem, under some goal
+        self._unreachable: set[int] = set()
+
+    @singledispatchmethod
+    def answer(self, request: Any, deadline: Deadline) -> Any:
+        """The reply to a message. None asks nothing."""
+        if request is not None:
+            raise TypeError(f"An agent cannot answer {request!r}")
+
+    @answer.register
+    def _probe(self, request: Probe, deadline: Deadline) -> Offer:
+        status, point, _ = self.minimise(self.problem, Goal(*request), False, deadline)
+        return Offer(status, self.problem.use(point.x))
+
+    @answer.register
+    def _set_horizon(self, request: SetHorizon, _: Deadline) -> None:
+        if request != self._horizon:
+            self._horizon, self.problem = request, pose(self.part, self.nlp, *request)
+            self.point, self.warm = self.problem.point_at(self.point.x), False
+
+    @answer.register
+    def _review_horizon(self, _request: ReviewHorizon, _: Deadline) -> HorizonReview:
+        assert self._horizon is not None
+        since = self._horizon.intervals
+        holds = self._meets_until(since)
+        while holds and since > 1 and self._meets_until(since - 1):
+            since -= 1
+        return HorizonReview(holds, since)
+
+    @answer.register
+    def _longest_horizon(self, _request: LongestHorizon, deadline: Deadline) -> int:
+        goal = Goal(Quote.plain(np.zeros(self.nlp.use_count)))
+        for intervals in range(self.part.structure.horizons, 0, -1):
+            problem = pose(self.part, self.nlp, intervals, True)
+            if self.minimise(problem, goal, False, deadline)[0] in (Status.SOLVED, Status.UNBOUNDED):
+                return intervals
+        return 0
+
+    @answer.register
+    def _tell_cost(self, _request: TellCost, _: Deadline) -> float:
+        return float(self.problem.outputs(self.point.x)[-1])
+
+    @answer.register
+    def _cost_by_horizon(self, request: CostByHorizon, deadline: Deadline) -> Vector:
+        goal, costs = Goal(Quote.plain(request.price)), np.full(max(self.part.structure.horizons, 1), np.inf)
+        for k in set(range(len(costs))) - self._unreachable:
+            problem = pose(self.part, self.nlp, k + 1, True)
+            status, point, _ = self.minimise(problem, goal, False, deadline)
+            if status is Status.SOLVED:
+                costs[k] = problem.outputs(point.x)[self.nlp.row_count :] @ np.append(request.price, 1.0)
+            elif status is Status.INFEASIBLE:
+                self._unreachable.add(k)
+            else:
+                costs[k] = -np.inf
+        return costs
+
+    @answer.register
+    def _survey(self, request: Survey, _: Deadline) -> Sizes:
+        if request.price is None:
+            self.point, self.warm = self.problem.point_at(self.problem.start), False
+        x, price = self.point.x, request.price
+        slope = self.problem.slope(self.point, np.zeros(self.nlp.use_count) if price is None else price)
+        if price is None:
+            hint = self.part.size_hint[self.nlp.variables]
+            self.scales = first_scales(self.problem, x, slope, request.row_size, hint)
+        else:
+            self.scales = settled_scales(self.problem, x, slope, request.row_size, price, self.scales)
+            self.warm &= bool(self.nlp.use_count)
+        self.surveyed_scales = self.scales
+        use, own = slope.outputs[self.nlp.row_count : -1], own_cost(self.problem, x, self.scales.variable)
+        return Sizes(use, self.scales.use, self.scales.cost * self.nlp.has_cost, own)
+
+    @answer.register
+    def _audit(self, request: Audit, _: Deadline) -> float:
+        error, self.nlp = self._backend.verify(self.problem, self.point.x)
+        if self.nlp is not self.problem.nlp:
+            self.problem = pose(self.part, self.nlp, *(self._horizon or ()))
+        cost = max(self.scales.cost, LEAST_COST_SHARE * request.cost_scale)
+        slope = self.problem.slope(self.point, request.price)
+        point, price = self.point, request.price
+        return max(
+            kkt_error(self.problem, point, slope, price, self.scales, cost, request.cost_ceiling), error
+        )
+
+    @answer.register
+    def _report(self, request: Report, _: Deadline) -> Plan:
+        return write_plan(self.problem, self.point, self.scales, self._horizon, request)
+
+    def adopt(self, goal: Goal, deadline: Deadline) -> Status:
+        """Make the minimiser of a goal the current plan."""
+        status, point, scales = self.minimise(self.problem, goal, self.warm, deadline)
+        if status is Status.SOLVED:
+            # Scales that grew for one wild answer would make later, ordinary ones imprecise.
+            fits = largest(point.x / self.surveyed_scales.variable) < _OUTGROWN
+            self.scales = self.surveyed_scales if fits and self.warm else scales
+            self.point, self.warm = point, True
+        elif status is Status.INFEASIBLE and self.warm:  # it has been feasible before
+            return Status.FAILED
+        elif status in (Status.INFEASIBLE, Status.NOT_A_NUMBER):
+            self.point = point  # for the report, which names the rows at fault
+        return status
+
+    def minimise(
+        self, problem: Problem, goal: Goal, warm: bool, deadline: Deadline
+    ) -> tuple[Status, Point, Scales]:
+        """Solve from the current plan; failing that from a cold start, in the modeller's own scales."""
+        scales, price = self.scales, goal.quote.price
+        status = Status.FAILED
+        if warm:
+            status, point = self.solver.solve(problem, scales, goal, self.point, True, deadline)
+        if status is not Status.SOLVED:
+            status, point = self.solver.solve(
+                problem, scales, goal, problem.point_at(self.point.x), False, deadline
+            )
+        if status is not Status.SOLVED:
+            start = problem.point_at(problem.start)
+            plain = plain_scales(problem, start.x, problem.slope(start, 0 * price))
+            second = self.solver.solve(problem, plain, goal, start, False, deadline)
+            if second[0] is Status.SOLVED or status is Status.FAILED:
+                (status, point), scales = second, plain
+        for _ in range(_MOST_REGROWTHS):
+            if status is not Status.SOLVED or largest(point.x / scales.variable) < _OUTGROWN:
+                return status, point, scales
+            scales = settled_scales(problem, point.x, problem.slope(point, price), 0 * price, price, scales)
+            status, point = self.solver.solve(
+                problem, scales, goal, problem.point_at(point.x), False, deadline
+            )
+        is_far = largest(point.x / self.surveyed_scales.variable) > _OUTGROWN**2
+        return Status.UNBOUNDED if is_far else Status.FAILED, point, scales
+
+    def _meets_until(self, intervals: int) -> bool:
+        assert self.part.structure.timeline is not None
+        row = int(np.argmax(self.nlp.rows == self.part.structure.timeline.until_row))
+        problem = pose(self.part, self.nlp, intervals, True)
+        return bool(
+            problem.outputs(self.point.x)[row] <= problem.row_upper[row] + _SLACK * self.scales.row[row]
+        )

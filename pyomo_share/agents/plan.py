@@ -1,0 +1,113 @@
+"""Restates a backend's point in the rows and variables that the user wrote."""
+
+import numpy as np
+from scipy.sparse import block_array, coo_array, eye_array
+from scipy.sparse.linalg import splu
+
+from pyomo_share.arrays import Index, Vector, excess, largest_by, sum_by
+from pyomo_share.backends.problem import Point, Problem, pose
+from pyomo_share.backends.simultaneous import compile_simultaneous
+from pyomo_share.messages import Plan, Report, SetHorizon
+from pyomo_share.solvers.local import Scales
+
+_VIOLATED = 1e-6  # of a row's scale
+_RIDGE = 1e-14  # for removed rows that repeat each other
+
+
+def write_plan(
+    problem: Problem, point: Point, scales: Scales, horizon: SetHorizon | None, request: Report
+) -> Plan:
+    part, nlp = problem.part, problem.nlp
+    outputs, (values,) = problem.outputs(point.x), nlp.values(point.x, problem.parameters)
+
+    def unreduced() -> Problem:
+        if nlp.size == part.structure.variable_count and nlp.row_count == part.structure.row_count:
+            return problem
+        if "unreduced" not in nlp.workspaces:
+            nlp.workspaces["unreduced"] = compile_simultaneous(part.structure, presolve=False)
+        return pose(part, nlp.workspaces["unreduced"], *(horizon or ()))
+
+    multipliers, suspects = None, np.empty(0, np.intp)
+    if request.with_duals:
+        multipliers = _all_multipliers(problem, point, unreduced(), values, request.price)
+    if request.with_suspects:
+        suspects = _not_finite(unreduced(), values)
+        if not len(suspects):
+            suspects = _violated(problem, outputs, scales, part.structure.row_count)
+    return Plan(values, outputs[nlp.row_count : -1], float(outputs[-1]), multipliers, suspects)
+
+
+def _not_finite(whole: Problem, values: Vector) -> Index:
+    x = np.where(np.isfinite(values), values, whole.start.mean())[whole.nlp.variables]
+    slope = whole.slope(whole.point_at(x), np.zeros(whole.nlp.use_count))
+    steep = whole.nlp.jacobian_pattern.row[~np.isfinite(slope.jacobian)]
+    return np.union1d(steep, np.flatnonzero(~np.isfinite(slope.outputs)))
+
+
+def _violated(problem: Problem, outputs: Vector, scales: Scales, own_rows: int) -> Index:
+    rows = problem.nlp.rows
+    violation = np.abs(excess(outputs[: len(rows)], problem.row_lower, problem.row_upper)) / scales.row
+    worst = rows[np.argsort(-violation)[: np.count_nonzero(violation > _VIOLATED)]]
+    return worst[worst < own_rows]
+
+
+def _all_multipliers(problem: Problem, point: Point, whole: Problem, values: Vector, price: Vector) -> Vector:
+    """Those of removed rows are the ones that make the unreduced problem stationary."""
+    nlp, rows = problem.nlp, problem.part.structure.row_count
+    spread = np.concatenate([np.full(rows, np.nan), np.zeros(len(values))])
+    own = slice(nlp.row_count - nlp.added_rows)
+    spread[nlp.rows[own]] = point.row_multipliers[own]
+    multipliers, bound_multipliers = spread[:rows], spread[rows:]
+    multipliers[np.isinf(whole.row_lower) & np.isinf(whole.row_upper)] = 0.0
+    if not (missing := np.isnan(multipliers)).any():
+        return multipliers
+
+    bound_multipliers += _bound_multipliers(problem, point, price)
+    multipliers[missing] = 0.0
+    unknowns, (row, column) = whole.nlp.variables, whole.nlp.jacobian_pattern
+    gradient, entries = _gradient(
+        whole, Point(values[unknowns], multipliers, bound_multipliers[unknowns]), price
+    )
+    residual = gradient + bound_multipliers[unknowns]
+    chosen = np.isin(row, np.flatnonzero(missing)) & (entries != 0)
+    position = np.cumsum(missing) - 1
+    multipliers[missing] = _least_squares(
+        column[chosen], position[row[chosen]], entries[chosen], -residual, int(missing.sum())
+    )
+    return multipliers
+
+
+def _bound_multipliers(problem: Problem, point: Point, price: Vector) -> Vector:
+    """What makes the reduced problem stationary, shared among each unknown's aliases that have the bound."""
+    part, nlp = problem.part, problem.nlp
+    aliased = np.flatnonzero(nlp.alias >= 0)
+    unknown = nlp.alias[aliased]
+    force = -_gradient(problem, point, price)[0][unknown]
+    has_upper = part.upper[aliased] == problem.upper[unknown]
+    has_bound = np.where(force > 0, has_upper, part.lower[aliased] == problem.lower[unknown])
+    bound_multipliers = np.zeros(len(nlp.alias))
+    bound_multipliers[aliased] = force * has_bound / np.maximum(np.bincount(unknown, has_bound)[unknown], 1)
+    return bound_multipliers
+
+
+def _gradient(problem: Problem, point: Point, price: Vector) -> tuple[Vector, Vector]:
+    """Of the Lagrangian without its bounds; and the nonzeros of the Jacobian."""
+    row, column = problem.nlp.jacobian_pattern
+    entries = np.nan_to_num(problem.slope(point, price).jacobian, posinf=0.0, neginf=0.0)
+    weights = np.concatenate([point.row_multipliers, price, [1.0]])
+    return sum_by(column, entries * weights[row], problem.nlp.size), entries
+
+
+def _least_squares(row: Index, column: Index, entries: Vector, right: Vector, unknowns: int) -> Vector:
+    """Solve a sparse system with more equations than unknowns, after scaling it."""
+    row_size = largest_by(row, entries, len(right))
+    row_size[row_size == 0] = np.inf
+    column_size = largest_by(column, entries / row_size[row], unknowns)
+    column_size[column_size == 0] = 1.0
+    scaled = entries / row_size[row] / column_size[column]
+    matrix = coo_array((scaled, (row, column)), shape=(len(right), unknowns))
+    system = block_array([[eye_array(len(right)), matrix], [matrix.T, -_RIDGE * eye_array(unknowns)]])
+    return (
+        splu(system.tocsc()).solve(np.append(right / row_size, np.zeros(unknowns)))[len(right) :]
+        / column_size
+    )

@@ -1,0 +1,148 @@
+"""Natural scales for a sub-system, so that tolerances mean the same whatever units its model uses."""
+
+import numpy as np
+
+from pyomo_share.arrays import Mask, Vector, largest, largest_by, sum_by
+from pyomo_share.backends.nlp import Slope
+from pyomo_share.backends.problem import Problem
+from pyomo_share.solvers.local import Scales
+
+_SWEEPS = 4  # how many rows away a magnitude is looked for
+_NOISE = 1e-7  # of its scale: what a solver leaves of a value that is zero
+_RESIDUE = 1e-4  # of the fullest scale: what a barrier leaves of it. A wrong scale would shrink all alike
+_ROUNDING = 1e-12
+_LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
+_PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
+_WIDE_BOUND = 1e3  # bounds alone suggest no larger scale, since modellers write 1e9 for "none"
+_LEAST_COST_SHARE = 1e-8
+
+
+def first_scales(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hint: Vector) -> Scales:
+    """Scales from the starting point. They err on the small side, which a solve notices and repairs."""
+    slope = Slope(*map(_finite, slope))
+    constants = _constants(problem, x, slope, np.abs(x))
+    known = np.where(np.isnan(hint), np.abs(x), hint)
+    size = _variable_sizes(problem, x, slope, known, np.concatenate([constants, row_size]), _ROUNDING * known)
+    typical = float(np.median(size[size > 0])) if size.any() else 1.0
+    span = _span(problem)
+    size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, _WIDE_BOUND), typical))
+    floor = np.minimum(span, min(1.0, _LEAST_GUESS * typical))
+    size = np.where(known > _PLACEHOLDER * floor, size, np.maximum(size, floor))
+    return _derive(problem, slope, size, constants, np.zeros(len(row_size)))
+
+
+def plain_scales(problem: Problem, x: Vector, slope: Slope) -> Scales:
+    """The scales that the modeller chose, for a second attempt."""
+    slope, size = Slope(*map(_finite, slope)), np.maximum(np.abs(x), 1.0)
+    return _derive(problem, slope, size, np.zeros(problem.nlp.row_count), np.zeros(problem.nlp.use_count))
+
+
+def settled_scales(
+    problem: Problem, x: Vector, slope: Slope, row_size: Vector, price: Vector, previous: Scales
+) -> Scales:
+    """Scales from a solution, whose magnitudes can be believed."""
+    slope = Slope(*map(_finite, slope))
+    constants = _constants(problem, x, slope, previous.variable)
+    noise = max(_NOISE, _RESIDUE * min(largest(x / previous.variable), 1.0)) * previous.variable
+    known = np.where(np.abs(x) > noise, np.abs(x), 0.0)
+    # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
+    binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
+    silent = problem.nlp.row_count + np.flatnonzero(row_size == 0)  # shared rows that have no size
+    heard = slope._replace(jacobian=slope.jacobian * ~np.isin(problem.nlp.jacobian_pattern.row, silent))
+    size = _variable_sizes(
+        problem, x, heard, known, np.concatenate([binding, row_size]), _ROUNDING * previous.variable
+    )
+    size = np.where(size > 0, size, previous.variable)
+    inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
+    return _derive(problem, slope, size, constants, price, inside, known > 0)
+
+
+def own_cost(problem: Problem, x: Vector, size: Vector) -> float:
+    """How much the cost alone changes over a variable's scale, whatever the prices and multipliers."""
+    no_price = np.zeros(problem.nlp.use_count)
+    slope = Slope(*map(_finite, problem.slope(problem.point_at(x), no_price)))
+    return max(map(largest, _cost_changes(problem, slope, size, no_price)))
+
+
+def _cost_changes(problem: Problem, slope: Slope, size: Vector, price: Vector) -> tuple[Vector, Vector]:
+    """What each nonzero of the Jacobian, and of the Hessian, adds to cost and bill at these scales."""
+    nlp = problem.nlp
+    (row, column), (left, right) = nlp.jacobian_pattern, nlp.hessian_pattern
+    weight = np.concatenate([np.zeros(nlp.row_count), np.abs(price), [1.0]])
+    return np.abs(slope.jacobian) * size[column] * weight[row], np.abs(slope.hessian) * size[left] * size[
+        right
+    ]
+
+
+def _finite(values: Vector) -> Vector:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _span(problem: Problem) -> Vector:
+    span = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+    return np.where(span > 0, span, np.inf)
+
+
+def _constants(problem: Problem, x: Vector, slope: Slope, size: Vector) -> Vector:
+    """The right-hand side of each linearised row, at its nearer limit."""
+    (row, column), rows = problem.nlp.jacobian_pattern, problem.nlp.row_count
+    values = slope.outputs[:rows]
+    nearer_is_lower = np.abs(values - problem.row_lower) < np.abs(values - problem.row_upper)
+    limit = np.where(nearer_is_lower, problem.row_lower, problem.row_upper)
+    constants = _finite(np.abs(limit - values + sum_by(row, slope.jacobian * x[column], rows)[:rows]))
+    rounding = _ROUNDING * sum_by(row, np.abs(slope.jacobian) * size[column], rows)[:rows]
+    return np.where(constants > rounding, constants, 0.0)
+
+
+def _variable_sizes(
+    problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector, rounding: Vector
+) -> Vector:
+    """For each variable the least change that matters to a row or to the cost; zero where nothing tells."""
+    nlp, span = problem.nlp, _span(problem)
+    row, column = nlp.jacobian_pattern
+    in_cost = row == len(row_size)
+    gradient = sum_by(column[in_cost], slope.jacobian[in_cost], nlp.size)
+    diagonal = nlp.hessian_pattern.row == nlp.hessian_pattern.column
+    curvature = sum_by(nlp.hessian_pattern.row[diagonal], slope.hessian[diagonal], nlp.size)
+    with np.errstate(all="ignore"):
+        minimiser = np.abs(x - gradient / curvature)
+    used = ~in_cost & (slope.jacobian != 0)
+    row, column, entry = row[used], column[used], np.abs(slope.jacobian[used])
+
+    size = known
+    for _ in range(_SWEEPS):
+        magnitude = np.maximum(row_size, largest_by(row, entry * size[column], len(row_size)))[row]
+        least = np.where(minimiser > rounding, minimiser, np.inf)
+        np.minimum.at(least, column, np.where(magnitude > 0, magnitude / entry, np.inf))
+        found = np.maximum(known, np.where(np.isfinite(least), np.minimum(least, span), 0.0))
+        if found.all() or np.count_nonzero(found) == np.count_nonzero(size):
+            break
+        size = np.where(size > 0, size, found)
+    return found
+
+
+def _derive(
+    problem: Problem,
+    slope: Slope,
+    size: Vector,
+    constants: Vector,
+    price: Vector,
+    inside: Mask | None = None,
+    nonzero: Mask | None = None,
+) -> Scales:
+    """The scales of rows, uses and cost that follow from those of the variables."""
+    nlp = problem.nlp
+    (row, column), (left, right) = nlp.jacobian_pattern, nlp.hessian_pattern
+    reach = largest_by(row, slope.jacobian * size[column], len(slope.outputs))
+    rows = np.maximum(reach[: nlp.row_count], constants)
+    uses = np.maximum(reach, np.abs(slope.outputs))[nlp.row_count : -1]
+
+    linear, quadratic = _cost_changes(problem, slope, size, price)
+    cost = max(largest(linear), largest(quadratic))
+    if inside is not None and nonzero is not None:
+        # A huge penalty on a slack that rests at zero must not drown the costs that are in play.
+        at_play = max(
+            largest(linear[(inside & nonzero)[column]]), largest(quadratic[inside[left] & inside[right]])
+        )
+        cost = max(at_play, _LEAST_COST_SHARE * cost) if at_play else cost
+    return Scales(size, np.where(rows > 0, rows, 1.0), uses, cost)

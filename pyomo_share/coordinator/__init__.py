@@ -1,0 +1,1 @@
+"""What all methods share: the loop, the shared rows, shortages and final times."""

@@ -1,0 +1,151 @@
+"""The loop that runs every method, and alone decides that a point is optimal."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+import numpy as np
+
+from pyomo_share.arrays import Vector, largest
+from pyomo_share.coordinator.market import Iterate
+from pyomo_share.coordinator.restart import restart
+from pyomo_share.coordinator.session import Session
+from pyomo_share.coordinator.shortage import ShortageMonitor
+from pyomo_share.coordinator.stall import Stall
+from pyomo_share.deadline import Outcome, Stop
+from pyomo_share.errors import listing
+from pyomo_share.messages import Audit
+
+_OUTGROWN = 1e4  # times its scale: use this large calls for new scales
+_PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to wrong prices
+_ENDLESS = 1e13  # times its first scale: use this large has no end
+_UNITS_AGREE = 100
+_MOST_AUDITS = 6
+_FIRST_FACTOR, _MORE_FACTOR, _MOST_FACTOR = 100.0, 4.0, 1e5
+
+Revision = Callable[[bool], bool]
+
+
+class _Pause(Enum):
+    CONVERGED = auto()
+    REVISED = auto()
+    OUTGROWN = auto()
+
+
+def coordinate(session: Session, warm: bool, revise: Revision = lambda _: False) -> None:
+    """Run a method until the session's iterate is optimal, or raise Stop.
+
+    After each round `revise` hears whether the method has converged, and says whether it changed the
+    problem.
+    """
+    tol, first_scale = session.settings.tol, session.market.use_scale
+    target, audits, first_round, patience = tol, 0, session.rounds, 0
+    while True:
+        try:
+            pause = _run(session, warm, target, patience, revise)
+        except Stop as stop:
+            _recover(session, stop)
+            warm = False
+            continue
+        warm = pause is not _Pause.OUTGROWN
+        if pause is _Pause.REVISED:
+            continue
+        _require_bounded(session, first_scale)
+        scales_agree = _measure_again(session)
+        if pause is _Pause.CONVERGED:
+            if (error := audit(session, session.iterate)) <= tol:
+                return
+            audits += 1
+            if audits == _MOST_AUDITS:
+                raise _imprecise(error)
+            target = max(min(target, session.errors.worst), target / 10) / 10 if scales_agree else tol
+            patience = 1 + (session.rounds - first_round) // 2
+        session.count_round("new units")
+
+
+def _run(session: Session, warm: bool, target: float, patience: int, revise: Revision) -> _Pause:
+    """Aim for `target`. That may be out of reach, so after `patience` rounds tol is enough again."""
+    shortage, stall = ShortageMonitor(session), Stall()
+    try:
+        for waited, iterate in enumerate(session.method.run(session, session.iterate, warm)):
+            converged = session.note(iterate).worst <= (target if waited < patience else session.settings.tol)
+            if not np.isfinite(np.append(iterate.price, iterate.use)).all():
+                message = "Prices or uses have become NaN. Try another method, or bound the variables."
+                raise Stop(Outcome.FAILED, message, unexplained=True)
+            if revise(converged):
+                return _Pause.REVISED
+            if converged:
+                return _Pause.CONVERGED
+            market, is_plausible = session.market, session.errors.feasibility < _PLAUSIBLE
+            if is_plausible and largest(iterate.use / market.use_scale[market.row]) > _OUTGROWN:
+                return _Pause.OUTGROWN
+            shortage.observe()
+            if _needs_new_scales(session, stall.observe(session.errors.worst)):
+                session.count_round("new units")
+                return _Pause.REVISED
+    except Stop as stop:
+        if stop.outcome in (Outcome.FAILED, Outcome.STALLED):
+            shortage.probe()  # the deeper cause may be that there is not enough to go round
+        raise
+    return _Pause.CONVERGED  # the method has no more to offer, so the audit decides
+
+
+def _needs_new_scales(session: Session, stalled: int) -> bool:
+    """A poor start can leave the scales far off, so measure them again at a stall; ever less often."""
+    if stalled < session.method.stall_patience * 2**session.stalls:
+        return False
+    session.stalls += 1
+    return not _measure_again(session) or session.method.restarts_at_a_stall
+
+
+def _recover(session: Session, stop: Stop) -> None:
+    """Non-convex sub-systems stray under a weak penalty, so start again with a stronger one, or raise."""
+    has_strayed = stop.culprits and (stop.outcome is not Outcome.INFEASIBLE or session.penalty_factor > 1)
+    if not (session.method.has_penalty and has_strayed and session.penalty_factor < _MOST_FACTOR):
+        raise stop
+    session.penalty_factor = max(_FIRST_FACTOR, _MORE_FACTOR * session.penalty_factor)
+    try:
+        restart(session)
+    except Stop as again:
+        raise stop if again.outcome is Outcome.FAILED else again from None
+
+
+def _measure_again(session: Session) -> bool:
+    """Take scales from the iterate rather than from the start. Says whether they are much the same."""
+    old = session.market
+    session.measure_again()
+    ratios = np.append(session.market.use_scale / old.use_scale, session.market.price_scale / old.price_scale)
+    if largest(np.log(ratios)) < np.log(_UNITS_AGREE):
+        return True
+    session.iterate = session.iterate._replace(penalty=None, secant_pairs=())
+    return False
+
+
+def audit(session: Session, iterate: Iterate) -> float:
+    """The KKT error of the whole model, from each sub-system's own derivatives."""
+    market = session.market
+    local = session.team.ask(
+        [Audit(price, market.cost_scale, market.cost_ceiling) for price in market.post(iterate.price)]
+    )
+    feasibility, complementarity, _ = market.errors(iterate)
+    return float(np.max([feasibility, complementarity, *local]))
+
+
+def _imprecise(error: float) -> Stop:
+    return Stop(
+        Outcome.STALLED,
+        f"The method has settled, but the KKT conditions hold only to {error:.1e}. Loosen tol, give the "
+        "variables starting values of the right size, and replace abs, min, max and Expr_if by smooth forms.",
+    )
+
+
+def _require_bounded(session: Session, first_scale: Vector) -> None:
+    market = session.market
+    endless = np.abs(session.iterate.use) > _ENDLESS * first_scale[market.row]
+    if endless.any():
+        users = listing(market.subsystem_names[k] for k in np.unique(market.owner[endless]))
+        rows = listing(market.row_names[k] for k in np.unique(market.row[endless]))
+        raise Stop(
+            Outcome.UNBOUNDED,
+            f"The model is unbounded: {users} gain by using ever more of {rows}. Bound their variables, "
+            "or check the objective's sense.",
+        )

@@ -1,0 +1,90 @@
+"""ADMM for inequality sharing, with a penalty for each row and safeguarded acceleration."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_share.arrays import Vector, excess
+from pyomo_share.coordinator.market import Answer, Iterate, Market
+from pyomo_share.coordinator.method import Method
+from pyomo_share.coordinator.session import Session
+from pyomo_share.messages import Quote
+from pyomo_share.methods.admm.penalties import Penalties
+from pyomo_share.methods.admm.secant import predict
+
+_MOST_ACCELERATED_ROWS = 3000  # the prediction solves a dense system of this size
+_FIRST_REACH, _INFORMED_REACH = 2.0, 20.0  # in lengths of the residual
+_SETBACK = 2.0  # times the best residual in memory
+_WORSE, _DRIFT_ROUNDS = 1.1, 12
+
+
+def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
+    market, settings, row = session.market, session.settings, session.market.row
+    penalties, accelerator = Penalties(session, start), _Accelerator(market, settings.memory, start)
+    price, target = start.price, start.use
+    while True:
+        penalty = penalties.current
+        offers = session.ask(map(Quote, market.post(price), market.post(penalty), market.deal(target)))
+        use = session.use_of(offers)
+        paid = price[row] + penalty[row] * (use - target)
+        price, target = _clear(market, use + price[row] / penalty[row], penalty)
+        iterate = Iterate(
+            price, use, paid, penalty=penalties.full, secant_pairs=tuple(accelerator.secant_pairs)
+        )
+        yield iterate
+
+        penalties.adapt(iterate)
+        if settings.acceleration and market.row_count <= _MOST_ACCELERATED_ROWS:
+            price, target = accelerator.improve(price, target, Answer(use, paid), penalties.current)
+
+
+def _clear(market: Market, bids: Vector, penalty: Vector) -> tuple[Vector, Vector]:
+    """The prices, and the nearest allocation to the bids that meets the rows."""
+    reduction = excess(market.total(bids), market.lower, market.upper) / market.users
+    return penalty * reduction, bids - reduction[market.row]
+
+
+class _Accelerator:
+    """Moves from ADMM's step towards the secant prediction, as far as predictions have proved good.
+
+    Setbacks shrink its reach, which in the limit leaves plain ADMM.
+    """
+
+    def __init__(self, market: Market, memory: int, start: Iterate) -> None:
+        self._market = market
+        self._answers: deque[Answer] = deque(maxlen=memory + 1)
+        self.secant_pairs = deque(start.secant_pairs, maxlen=memory)
+        self._reach, self._held_back = _INFORMED_REACH if start.secant_pairs else _FIRST_REACH, False
+
+    def improve(
+        self, price: Vector, target: Vector, answer: Answer, penalty: Vector
+    ) -> tuple[Vector, Vector]:
+        market, root = self._market, np.sqrt(penalty[self._market.row])
+        if self._answers:
+            self.secant_pairs.append(Answer(*np.subtract(answer, self._answers[-1])))
+        self._answers.append(answer)
+        *earlier, residual = (self._residual(past, penalty) for past in self._answers)
+        has_jumped = earlier and residual > max(_WORSE * earlier[-1], _SETBACK * min(earlier))
+        has_drifted = len(earlier) >= _DRIFT_ROUNDS and residual > _WORSE * earlier[-_DRIFT_ROUNDS]
+        if has_jumped or has_drifted:
+            self._reach /= 2
+        elif self._held_back:
+            self._reach *= 1.5
+
+        best_price, best_use = predict(market, answer, self.secant_pairs, penalty, price)
+        distance = float(np.linalg.norm(root * (best_use - target) - (best_price - price)[market.row] / root))
+        self._held_back = distance > self._reach * residual
+        share = self._reach * residual / distance if self._held_back else 1.0
+        return price + share * (best_price - price), target + share * (best_use - target)
+
+    def _residual(self, answer: Answer, penalty: Vector) -> float:
+        """The length of the Douglas-Rachford step, which plain ADMM never lengthens on a convex model."""
+        by_link = penalty[self._market.row]
+        cleared = _clear(self._market, answer.use + answer.paid / by_link, penalty)[1]
+        return float(np.linalg.norm(np.sqrt(by_link) * (cleared - answer.use)))
+
+
+ADMM = Method(
+    "admm", admm, "its use", round_limit=2_000, shortage_patience=12, stall_patience=40, has_penalty=True
+)

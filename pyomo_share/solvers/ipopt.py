@@ -1,0 +1,195 @@
+"""The embedded IPOPT, fed with derivatives that were built beforehand."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+
+from pyomo_share.arrays import Vector, excess, largest
+from pyomo_share.deadline import Deadline
+from pyomo_share.messages import Status
+
+_DIVERGED = 1e15
+_CANCELLING = 1e6  # multipliers this large suggest equalities that repeat each other, up to rounding
+_FAR = 1e10  # a solve that fails this far out has diverged too
+_ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
+
+# Not check_derivatives_for_naninf: CasADi checks anyway, and IPOPT would crash on an equality that is NaN.
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "inputs_check": False,  # it would print a warning about equalities that repeat each other
+    "iteration_callback_step": 5,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",
+    "ipopt.nlp_scaling_method": "none",  # the problem arrives scaled
+    "ipopt.honor_original_bounds": "yes",
+    "ipopt.diverging_iterates_tol": _DIVERGED,
+    "ipopt.acceptable_iter": 8,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+}
+_WARM = {
+    "ipopt.warm_start_init_point": "yes",
+    "ipopt.mu_strategy": "adaptive",
+    "ipopt.mu_init": 1e-8,
+    "ipopt.max_iter": 100,
+    **{
+        f"ipopt.warm_start_{name}": 1e-9
+        for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    },
+}
+_SHARP = {"ipopt.compl_inf_tol": 1e-15, "ipopt.mu_min": 1e-17}
+_STATUS = {
+    "Solve_Succeeded": Status.SOLVED,
+    "Solved_To_Acceptable_Level": Status.SOLVED,
+    "Search_Direction_Becomes_Too_Small": Status.SOLVED,
+    "Feasible_Point_Found": Status.SOLVED,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
+    "Invalid_Number_Detected": Status.NOT_A_NUMBER,
+}
+
+
+class Program(NamedTuple):
+    """A nonlinear program in MX, with its derivatives."""
+
+    x: Any
+    p: Any
+    cost: Any
+    rows: Any
+    gradient: Any
+    jacobian: Any
+    cost_weight: Any
+    multipliers: Any
+    hessian: Any  # upper triangle, of `cost_weight * cost + multipliers . rows`
+
+    def statement(self) -> dict[str, Any]:
+        return {"x": self.x, "p": self.p, "f": self.cost, "g": self.rows}
+
+    def derivatives(self) -> dict[str, Any]:
+        """Options that keep CasADi from differentiating the program again."""
+        point = [self.x, self.p]
+        return {
+            "grad_f": casadi.Function("grad_f", point, [self.cost, casadi.densify(self.gradient)]),
+            "jac_g": casadi.Function("jac_g", point, [self.rows, self.jacobian]),
+            "hess_lag": casadi.Function(
+                "hess_lag", [*point, self.cost_weight, self.multipliers], [self.hessian]
+            ),
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+        }
+
+
+class Result(NamedTuple):
+    status: Status
+    x: Vector
+    row_multipliers: Vector
+    bound_multipliers: Vector
+    hit_iteration_limit: bool = False
+
+
+class Case(NamedTuple):
+    """The numbers for one solve of a Program."""
+
+    start: tuple[Vector, Vector, Vector]  # x, and the multipliers of the rows and of the bounds
+    parameters: Vector
+    lower: Vector
+    upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+
+    def widened(self, slack: Vector) -> "Case":
+        return self._replace(row_lower=self.row_lower - slack, row_upper=self.row_upper + slack)
+
+    def given_up(self, status: Status) -> Result:
+        return Result(status, *self.start)
+
+
+class _Guard(casadi.Callback):
+    """Lets a Deadline stop IPOPT between iterations."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.deadline = Deadline()
+        self.construct("guard", {})
+
+    def get_n_in(self) -> int:
+        return casadi.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> casadi.Sparsity:
+        return casadi.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self.deadline.expired)]
+
+
+class Ipopt:
+    """One program, to be solved for many parameters and limits."""
+
+    def __init__(
+        self,
+        program: Program,
+        accuracy: float,
+        *,
+        warm: bool = False,
+        sharp: bool = False,
+        max_iter: int = 1000,
+    ) -> None:
+        self._guard, self._accuracy = _Guard(), accuracy
+        options = {
+            **_OPTIONS,
+            "ipopt.max_iter": max_iter,
+            "ipopt.tol": accuracy,
+            "ipopt.mu_min": accuracy / 100,
+            "ipopt.bound_relax_factor": accuracy / 10,
+            "ipopt.acceptable_tol": 100 * accuracy,
+            **(_WARM if warm else {}),
+            **(_SHARP if sharp else {}),
+            "iteration_callback": self._guard,
+            **program.derivatives(),
+        }
+        self._build = lambda extra: casadi.nlpsol("ipopt", "ipopt", program.statement(), options | extra)
+        self._plain = self._build({})
+
+    @cached_property
+    def _regularised(self) -> Any:
+        """It copes with dependent equalities, but converges less surely on all else."""
+        return self._build({"ipopt.perturb_always_cd": "yes"})
+
+    def solve(self, case: Case, deadline: Deadline) -> Result:
+        if (case.lower > case.upper).any():
+            return case.given_up(Status.INFEASIBLE)
+        # IPOPT refuses more equalities than unknowns, even if they merely repeat each other.
+        equal = case.row_lower == case.row_upper
+        surplus, slack = equal.sum() - (case.lower < case.upper).sum(), self._accuracy * equal
+        if surplus > 0:
+            case = case.widened(slack)
+        first = self._run(self._plain, case, deadline)
+        if first.hit_iteration_limit or largest(first.row_multipliers[equal]) < _CANCELLING:
+            return first
+        if surplus == 0:  # with just as many it ignores the cost
+            slack[: np.flatnonzero(equal)[-1]] = 0.0
+            case = case.widened(slack)
+        second = self._run(self._regularised, case, deadline)
+        return second if second.status is Status.SOLVED else first
+
+    def _run(self, solver: Any, case: Case, deadline: Deadline) -> Result:
+        deadline.check()
+        self._guard.deadline = deadline
+        (x, row_multipliers, bound_multipliers), parameters, lower, upper, low, high = case
+        guess = {"x0": x, "lam_g0": row_multipliers, "lam_x0": bound_multipliers}
+        found = solver(**guess, p=parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
+        ending = solver.stats()["return_status"]
+        if ending == "User_Requested_Stop":
+            deadline.check()
+        x, row_multipliers, bound_multipliers = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
+        if not np.isfinite(x).all():
+            return case.given_up(Status.NOT_A_NUMBER)
+        status = _STATUS.get(ending, Status.FAILED)
+        if status is Status.UNBOUNDED or (status is Status.FAILED and largest(x) > _FAR):
+            violation = largest(excess(found["g"].full().ravel(), low, high))
+            status = Status.FAILED if violation > _ASTRAY * largest(x) else Status.UNBOUNDED
+        return Result(status, x, row_multipliers, bound_multipliers, ending == "Maximum_Iterations_Exceeded")

@@ -1,0 +1,76 @@
+"""What an agent asks of a solver."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from pyomo_share.arrays import Vector, largest
+from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.deadline import Deadline
+from pyomo_share.messages import Quote, Status
+
+_PENALTY_SHARE = 1e-3  # a stiffer penalty than its inverse sets the scale of the cost
+
+
+class Scales(NamedTuple):
+    """Typical magnitudes. A solver divides by them, and errors are measured against them."""
+
+    variable: Vector
+    row: Vector
+    use: Vector
+    cost: float  # zero for a sub-system that has no cost and pays no price
+
+    def cost_under(self, price: Vector) -> float:
+        return max(self.cost, largest(price * self.use))
+
+
+class Goal(NamedTuple):
+    """What to minimise: a Quote, and optionally `stiffness / 2` times the scaled distance to `centre`."""
+
+    quote: Quote
+    with_cost: bool = True
+    stiffness: float = 0.0
+    centre: Vector | None = None
+
+    def scale(self, scales: Scales) -> float:
+        """The order of magnitude of this objective."""
+        price, penalty, _ = self.quote
+        own = max(scales.cost * self.with_cost, largest(price * scales.use))
+        return max(own, _PENALTY_SHARE * largest(penalty * scales.use**2)) or 1.0
+
+
+class Member(Protocol):
+    """A sub-system, as part of a monolithic solve."""
+
+    problem: Problem
+    scales: Scales
+    point: Point
+
+
+class SharedRows(NamedTuple):
+    """What a monolithic solve adds to the sub-systems."""
+
+    lower: Vector
+    upper: Vector
+    scale: Vector
+    cost_scale: float
+
+
+class WholeResult(NamedTuple):
+    status: Status
+    price: Vector
+    points: list[Point]  # empty if the solve left nothing worth keeping
+    hit_iteration_limit: bool = False
+
+
+class LocalSolver(Protocol):
+    def solve(
+        self, problem: Problem, scales: Scales, goal: Goal, start: Point, warm: bool, deadline: Deadline
+    ) -> tuple[Status, Point]:
+        """Minimise the goal. With `warm`, the multipliers of `start` are those of a nearby solution."""
+        ...
+
+    def solve_whole(
+        self, members: Sequence[Member], shared: SharedRows, max_iter: int, deadline: Deadline
+    ) -> WholeResult:
+        """Minimise the sum of the costs under the shared rows."""
+        ...
