@@ -44,6 +44,8 @@ class Ending:
     plans: list[Plan] = field(default_factory=list)  # empty if the sub-systems could not be reached
     suspects: list[Index] = field(default_factory=list)
     objective: float = math.nan
+    is_feasible: bool = False  # the plans meet every row, although the end is not optimal
+    bound: float | None = None  # proved, and in the model's own sense
     horizons: dict[int, int] = field(default_factory=dict)
     history: list[Round] = field(default_factory=list)
     search: SearchReport | None = None
@@ -53,3 +55,11 @@ class Ending:
     @property
     def outcome(self) -> Outcome:
         return self.stop.outcome if self.stop else Outcome.OPTIMAL
+
+    @property
+    def gap(self) -> float | None:
+        """From the bound to the objective, relative to the objective. It takes plans that meet every row."""
+        if self.bound is None or (self.stop and not self.is_feasible) or math.isnan(self.objective):
+            return None
+        distance = abs(self.objective - self.bound)
+        return distance / abs(self.objective) if self.objective else math.inf if distance else 0.0

@@ -33,6 +33,8 @@ class ShareResult:
         message: The cause of that end and, unless it is optimal, a remedy.
         method: The method that was asked for.
         objective: In the model's own sense.
+        bound: No plan has a better objective than this. None where nothing is proved.
+        gap: The distance from the bound to the objective, as a fraction of the objective, or None.
         rounds: Every exchange between the coordinator and the sub-systems.
         subsystems: Their names.
         final_times: The final time of each sub-system that was declared with a time.
@@ -46,6 +48,8 @@ class ShareResult:
         self.status: str = ending.outcome.value
         self.message, self.method = message, method
         self.objective: float = ending.objective
+        self.bound: float | None = ending.bound
+        self.gap: float | None = ending.gap
         self.rounds: int = len(ending.history)
         self.subsystems: list[str] = [part.name for part in decomposition.parts]
         self.final_times: dict[str, float] = {
