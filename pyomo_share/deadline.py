@@ -14,6 +14,7 @@ class Outcome(Enum):
     """Each value is the name of a Pyomo termination condition."""
 
     OPTIMAL = "optimal"
+    FEASIBLE = "feasible"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     ROUND_LIMIT = "maxIterations"

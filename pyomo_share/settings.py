@@ -3,7 +3,7 @@
 import difflib
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
@@ -55,6 +55,19 @@ def _flag(given: Any) -> bool:
     return text in ("true", "1", "yes")
 
 
+def _names(given: Any) -> tuple[str, ...]:
+    names = given.replace(",", " ").split() if isinstance(given, str) else given
+    if not (isinstance(names, Collection) and names and all(isinstance(name, str) for name in names)):
+        raise ValueError("a list of names, such as ['subgradient', 'admm']")
+    return tuple(names)
+
+
+def _fraction(given: Any) -> float:
+    if not 0 <= _number(given) < math.inf:
+        raise ValueError("a fraction of at least 0, such as 0.01 for 1%")
+    return float(given)
+
+
 def _kind(test: Callable[[Any], bool], wanted: str) -> Callable[[Any], Any]:
     def parse(given: Any) -> Any:
         if not test(given):
@@ -84,6 +97,10 @@ class Settings:
         "How dynamics are solved: simultaneous or shooting.",
     )
     tol: float = _setting(1e-5, _between(0, 1), "The relative error allowed in the KKT conditions.")
+    gap: float = _setting(1e-3, _fraction, "The relative gap within which a plan with integers is optimal.")
+    anytime: bool = _setting(
+        False, _flag, "If a limit or the callback stops the run, still load plans that meet every row."
+    )
     max_rounds: int | None = _setting(
         None,
         _count,
@@ -102,9 +119,15 @@ class Settings:
     )
     progress: bool = _setting(False, _flag, "Show a progress line, if standard error is a terminal.")
 
+    join: Any = _setting(None, _path, "An invitation from a Coordinator: solve this model as one owner.")
+    allow: tuple[str, ...] = _setting(
+        ("subgradient", "admm"), _names, "With join: the methods that this owner consents to."
+    )
+    transcript: Any = _setting(None, _path, "With join: a file for all that is sent and received.")
+
     tee: bool = _setting(False, _flag, "Print the decomposition, a line for each round and the outcome.")
     logfile: Any = _setting(None, _path, "Write that same log to a file.")
-    load_solutions: bool = _setting(True, _flag, "Load an optimal answer into the model.")
+    load_solutions: bool = _setting(True, _flag, "Load an optimal or feasible answer into the model.")
     timelimit: float | None = _setting(None, _seconds, "The time limit, in seconds.")
     warmstart: bool = _setting(False, _flag, "Start from the last prices and allocation of this solver.")
     symbolic_solver_labels: bool = _setting(False, _flag, "Label results.solution with component names.")
@@ -124,6 +147,8 @@ class Settings:
     )
     max_combinations: int = _setting(200, _count, "Search: the most combinations of final times to solve.")
 
+    given: frozenset[str] = frozenset()  # the names of the settings that the user stated
+
     def __post_init__(self) -> None:
         if self.workers > 1 and self.client is not None:
             raise ShareError("workers and client both say where the sub-systems live. Give one of them.")
@@ -131,9 +156,12 @@ class Settings:
             raise ShareError("A block_solver cannot integrate. Use backend='simultaneous' with it.")
 
 
+SETTINGS = [setting for setting in fields(Settings) if setting.metadata]
+
+
 def read_settings(given: Mapping[str, Any]) -> Settings:
     """Check and convert what the user gave. None stands for the default."""
-    parsers = {setting.name: setting.metadata["parse"] for setting in fields(Settings)}
+    parsers = {setting.name: setting.metadata["parse"] for setting in SETTINGS}
     values = {}
     for name, value in given.items():
         if name not in parsers:
@@ -145,4 +173,4 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
                 values[name] = parsers[name](value)
         except ValueError as wanted:
             raise ShareError(f"The setting {name} must be {wanted}, not {value!r}.") from None
-    return Settings(**values)
+    return Settings(**values, given=frozenset(values))

@@ -13,17 +13,23 @@ from pyomo_share.errors import ShareError
 # fall under them, and no writer sees them.
 _ALL = "_pyomo_share_all"
 _SOME = "_pyomo_share_members"
+_NAMES = "_pyomo_share_names"  # by index, and under _ALL for the whole container
 
 
-def share(*constraints: Any) -> None:
+def share(*constraints: Any, name: str | None = None) -> None:
     """Mark constraints as shared between sub-systems.
 
     Each argument is a scalar or indexed Constraint, one member or a slice of one, or an expanded Arc.
     The body must be a sum of terms that each belong to one sub-system. The mark covers members that
     are added later and survives `clone()`. Other solvers ignore it.
+
+    Rows of separate owners are added up if they have the same name and index. `name` replaces the
+    constraint's own name for that purpose.
     """
     if not constraints:
         raise ShareError("share() was given nothing. Pass the constraints to share: ps.share(m.steam).")
+    if name is not None and not (isinstance(name, str) and name.strip()):
+        raise ShareError(f"The name of a shared row must be text, such as 'steam', not {name!r}.")
     # Resolve everything first, so that a bad argument marks nothing.
     for row in [row for argument in constraints for row in _rows(argument)]:
         container = row.parent_component()
@@ -31,6 +37,15 @@ def share(*constraints: Any) -> None:
             setattr(container, _ALL, True)
         else:
             setattr(container, _SOME, {*getattr(container, _SOME, ()), row.index()})
+        if name is not None:
+            key = _ALL if row is container else row.index()
+            vars(container).setdefault(_NAMES, {})[key] = name
+
+
+def given_name(row: Any) -> str | None:
+    """The name that `share` gave to this row, or else to its whole constraint. It has no index."""
+    names = getattr(row.parent_component(), _NAMES, {})
+    return names.get(row.index(), names.get(_ALL))
 
 
 def is_shared_whole(container: Any) -> bool:
