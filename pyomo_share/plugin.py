@@ -6,21 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.collections import Bunch
-from pyomo.core import maximize, minimize
-from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import SolverFactory, SolverResults
 from threadpoolctl import threadpool_limits
 
 from pyomo_share._version import VERSION
 from pyomo_share.coordinator.session import Observer, Round
-from pyomo_share.deadline import Deadline, Outcome, interruption
-from pyomo_share.decompose.decomposition import Decomposition, collector_paused, decompose
+from pyomo_share.deadline import Deadline, interruption
+from pyomo_share.decompose.decomposition import Decomposition, decompose
 from pyomo_share.decompose.pitfalls import warn_of_pitfalls
 from pyomo_share.errors import ShareError
-from pyomo_share.results.ending import Ending
-from pyomo_share.results.load import attach_solution, dual_suffix, load
+from pyomo_share.results.deliver import deliver, has_answer
+from pyomo_share.results.load import dual_suffix
 from pyomo_share.results.log import open_log
-from pyomo_share.results.message import closing_message
-from pyomo_share.results.report import ShareResult
 from pyomo_share.settings import Settings, read_settings
 from pyomo_share.solvers.external import find_solver
 from pyomo_share.solving.memory import Memory
@@ -29,11 +26,6 @@ from pyomo_share.solving.run import Run, workers
 
 # The pyomo command passes these to every solver. They concern files and timers that we do not have.
 _NOT_FOR_US = ("solver_io", "report_timing", "file_determinism")
-_STATUS = {
-    Outcome.OPTIMAL: SolverStatus.ok,
-    Outcome.FAILED: SolverStatus.error,
-    Outcome.INTERRUPTED: SolverStatus.aborted,
-}
 
 
 @dataclass(frozen=True)
@@ -125,7 +117,9 @@ class DualShare:
                 ending = run.finish(
                     remote, [log.round, *_callbacks(settings, decomposition)], dual_suffix(model) is not None
                 )
-            results = self._deliver(model, ending, decomposition, settings)
+            results = deliver(model, ending, decomposition, settings)
+            if has_answer(ending) and settings.load_solutions:
+                self._memory.was_loaded = True
             results.share.timings = {"read": reading, **ending.timings, "load": deadline.lap()}
             results.solver.time = results.solver.wallclock_time = deadline.elapsed
             log.write(f"{ending.outcome.value}: {results.share.message}")
@@ -133,36 +127,6 @@ class DualShare:
             log.write(f"objective {ending.objective:.8g} after {rounds} rounds, {deadline.elapsed:.2f} s")
             if ending.check:
                 log.write(str(ending.check))
-        return results
-
-    def _deliver(
-        self, model: Any, ending: Ending, decomposition: Decomposition, settings: Settings
-    ) -> SolverResults:
-        results, message = SolverResults(), closing_message(ending, decomposition, settings.method)
-        results.solver.name = self.name
-        results.solver.status = _STATUS.get(ending.outcome, SolverStatus.warning)
-        results.solver.termination_condition = TerminationCondition(ending.outcome.value)
-        results.solver.message = results.solver.termination_message = message
-        results.problem.name, results.problem.sense = (
-            model.name,
-            minimize if decomposition.sign > 0 else maximize,
-        )
-        results.problem.number_of_variables = sum(map(len, decomposition.variables))
-        results.problem.number_of_constraints = sum(map(len, decomposition.rows)) + len(
-            decomposition.shared_rows
-        )
-        # Set past SolverResults, which would try to write it into its YAML.
-        vars(results)["share"] = ShareResult(ending, decomposition, message, settings.method, settings.tol)
-        if ending.outcome is Outcome.OPTIMAL:
-            setattr(
-                results.problem, "upper_bound" if decomposition.sign > 0 else "lower_bound", ending.objective
-            )
-            with collector_paused():
-                if settings.load_solutions:
-                    load(model, ending, decomposition)
-                    self._memory.was_loaded = True
-                else:
-                    attach_solution(results, model, ending, decomposition, settings.symbolic_solver_labels)
         return results
 
 

@@ -1,4 +1,4 @@
-"""Puts an optimal answer into the user's model, or into a Pyomo solution for loading later."""
+"""Puts an optimal or feasible answer into the user's model, or into a Pyomo solution for loading later."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def load(model: Any, ending: Ending, decomposition: Decomposition) -> None:
         entries[id(variable)] = variable, {"Value": number}
     StaleFlagManager.mark_all_as_stale(delayed=True)
     record = ModelSolution()
-    record._metadata["status"], record._entry["variable"] = SolutionStatus.optimal, entries
+    record._metadata["status"], record._entry["variable"] = _status(ending), entries
     if (suffix := dual_suffix(model)) is not None:
         suffix.clear_all_values()
         for row, dual in _duals(ending, decomposition):
@@ -58,9 +58,13 @@ def attach_solution(
         solution.variable[label(variable, target)] = {"Value": number}
     for row, dual in _duals(ending, decomposition) if dual_suffix(model) is not None else ():
         solution.constraint[label(row, row)] = {"Dual": dual}
-    solution.status, solution._cuid = SolutionStatus.optimal, False
+    solution.status, solution._cuid = _status(ending), False
     results.solution.insert(solution)
     results._smap = symbols
+
+
+def _status(ending: Ending) -> SolutionStatus:
+    return SolutionStatus.feasible if ending.stop else SolutionStatus.optimal
 
 
 class _Switch:
@@ -87,7 +91,8 @@ def _values(ending: Ending, decomposition: Decomposition) -> Iterator[tuple[Any,
 
 def _duals(ending: Ending, decomposition: Decomposition) -> Iterator[tuple[Any, float]]:
     """The derivative of the objective with respect to each row's limit, as IPOPT reports it."""
-    assert ending.iterate is not None
+    if ending.stop or ending.iterate is None or any(plan.multipliers is None for plan in ending.plans):
+        return  # a plan that is only feasible, or has integers, has none
     yield from zip(
         decomposition.shared_rows, (-decomposition.sign * ending.iterate.price).tolist(), strict=True
     )
