@@ -1,9 +1,7 @@
 """Sphinx settings. Build with: sphinx-build -W doc doc/_build"""
 
-from dataclasses import fields
-
 import pyomo_share
-from pyomo_share.settings import Settings
+from pyomo_share.settings import SETTINGS
 from pyomo_share.solving.methods import METHODS
 
 project, release = "pyomo_share", pyomo_share.__version__
@@ -15,7 +13,7 @@ autodoc_member_order, autodoc_typehints = "bysource", "none"
 add_module_names = html_show_copyright = False
 html_theme_options = {"page_width": "1100px"}
 
-_rows = [f"| `{s.name}` | `{s.default!r}` | {s.metadata['doc']} |" for s in fields(Settings)]
+_rows = [f"| `{s.name}` | `{s.default!r}` | {s.metadata['doc']} |" for s in SETTINGS]
 myst_substitutions = {
     "settings": "\n".join(["| setting | default | meaning |", "|---|---|---|", *_rows]),
     "round_limits": ", ".join(f"{m.round_limit:,} for `{m.name}`" for m in METHODS.values()),
