@@ -89,10 +89,11 @@ def _aliases(structure: Structure, eligible: Mask) -> tuple[Index, Index]:
 def _definitions(structure: Structure, eligible: Mask, leader: Index) -> tuple[Index, Index, Index]:
     """Variables to replace through a row `x == ...`, those rows, and the sign that isolates each.
 
-    Only an unbounded variable with at most one other use goes, so nothing gets denser or longer to derive.
+    Only an unbounded, continuous variable with at most one other use goes, so no restriction is lost, and
+    nothing gets denser or longer to derive.
     """
     count = structure.variable_count
-    removable = (np.bincount(leader, minlength=count) == 1) & ~structure.is_bounded
+    removable = (np.bincount(leader, minlength=count) == 1) & ~structure.is_bounded & ~structure.is_integer
     removable &= np.bincount(structure.slots, minlength=count) <= 2
     if structure.timeline:
         removable[structure.timeline.switches] = False

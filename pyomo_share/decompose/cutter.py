@@ -59,6 +59,7 @@ class Cutter:
             output,
             np.searchsorted(own, terms.slots[_runs(terms.slot_start[chosen], terms.slot_count[chosen])]),
             np.isfinite(columns.lower) | np.isfinite(columns.upper),
+            columns.is_integer,
             row_lower == row_upper,
             (row_lower == 0) & (row_upper == 0),
             len(uses),
@@ -68,7 +69,18 @@ class Cutter:
         structure = self._structures.setdefault(structure.key, structure)
         shared_rows = np.searchsorted(self._shared_rows, uses)
         part = Part(
-            name, structure, numbers, *columns, row_lower, row_upper, shared_rows, np.array(times, float)
+            name,
+            structure,
+            numbers,
+            columns.start,
+            columns.lower,
+            columns.upper,
+            columns.is_fixed,
+            columns.size_hint,
+            row_lower,
+            row_upper,
+            shared_rows,
+            np.array(times, float),
         )
         return part, variables, constraints
 

@@ -23,31 +23,33 @@ class Columns(NamedTuple):
     upper: Vector
     is_fixed: Mask
     size_hint: Vector
+    is_integer: Mask
 
     def of(self, variables: Index) -> "Columns":
         return Columns._make(column[variables] for column in self)
 
 
 def read_columns(model: Any, terms: Terms) -> Columns:
-    """The values, bounds and scaling factors of the free variables."""
+    """The values, bounds, scaling factors and domains of the free variables."""
     variables = terms.variables
-    domains = {id(v._domain): v for v in variables}
-    if not all(v.is_continuous() for v in domains.values()):
+    pinned = np.array([v._fixed for v in variables])
+    is_integer = _integers(variables) & ~pinned
+    if is_integer.any():
         raise ShareError(
             f"Integer variables are not supported: {listing(v for v in variables if not v.is_continuous())}. "
             "Fix them, or relax them with TransformationFactory('core.relax_integer_vars')."
         )
     lower, upper = _bounds(variables)
+    lower[is_integer] = np.ceil(lower[is_integer] - _SLACK)
+    upper[is_integer] = np.floor(upper[is_integer] + _SLACK)
     if (empty := ~(lower <= upper)).any():
         names = listing(variables[k] for k in np.flatnonzero(empty))
         raise ShareError(f"No value fits the bounds of {names}, so the model is infeasible. Correct them.")
     _check_fixed(terms.fixed)
     start = np.array([v._value for v in variables], float)
-    pinned = np.array([v._fixed for v in variables])
     lower[pinned] = upper[pinned] = start[pinned]
-    return Columns(
-        np.where(np.isfinite(start), start, np.nan), lower, upper, pinned, _size_hints(model, variables)
-    )
+    start[~np.isfinite(start)] = np.nan
+    return Columns(start, lower, upper, pinned, _size_hints(model, variables), is_integer)
 
 
 def read_constants(terms: Terms) -> tuple[Vector, float]:
@@ -82,6 +84,19 @@ def read_constants(terms: Terms) -> tuple[Vector, float]:
 def _outside(values: Vector, lower: Vector, upper: Vector) -> Any:
     slack = _SLACK * np.maximum(np.abs(values), 1.0)
     return (values < lower - slack) | (values > upper + slack)
+
+
+def _integers(variables: list[Any]) -> Mask:
+    """Which variables are integer. Any other domain with holes in it is refused."""
+    samples = {id(v._domain): v for v in variables}
+    is_integer = {key: v.is_integer() for key, v in samples.items()}
+    holed = {key for key, v in samples.items() if not (is_integer[key] or v.is_continuous())}
+    if holed and (refused := [v for v in variables if id(v._domain) in holed and not v._fixed]):
+        raise ShareError(
+            f"The domain of these Vars is neither an interval nor consecutive integers: {listing(refused)}. "
+            "Write each as a multiple of an integer Var, or choose among its values with binary Vars."
+        )
+    return np.array([is_integer[id(v._domain)] for v in variables], bool)
 
 
 def _bounds(variables: list[Any]) -> tuple[Vector, Vector]:

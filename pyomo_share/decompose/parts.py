@@ -59,6 +59,7 @@ class Structure:
     term_output: Index
     slots: Index  # the variables of all terms, end to end
     is_bounded: Mask  # for each variable
+    is_integer: Mask  # likewise
     is_equality: Mask  # for each row
     is_zero: Mask  # for each row, whether it reads `== 0`
     use_count: int
@@ -86,6 +87,7 @@ class Structure:
             self.term_output,
             self.slots,
             self.is_bounded,
+            self.is_integer,
             self.is_equality,
             self.is_zero,
         ]
