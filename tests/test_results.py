@@ -49,7 +49,7 @@ def test_history(share):
 
 def test_summary():
     assert str(optimum(wishes(), method="monolithic")).splitlines()[1:] == [
-        "objective 28 after 1 rounds of monolithic, 3 sub-systems",
+        "objective 28 after 1 round of monolithic, 3 sub-systems",
         "limit binds, price 8",
     ]
 

@@ -21,10 +21,13 @@ class SharedResource(ScalarBlock):
 
     Args:
         capacity: A number, a mutable Param, or a function of time that returns either.
-            A function is read at the midpoint of each interval.
+            A function is read at the midpoint of each interval. With the default of zero, all that is
+            drawn must be supplied by a negative draw, or by the other owners of a site.
     """
 
-    def __init__(self, *, capacity: float | Callable[[float], Any] | Any, doc: str | None = None) -> None:
+    def __init__(
+        self, *, capacity: float | Callable[[float], Any] | Any = 0.0, doc: str | None = None
+    ) -> None:
         super().__init__(doc=doc)
         if not _is_function(capacity):
             _require_constant(capacity, "The capacity of a SharedResource")

@@ -1,11 +1,15 @@
 """The model's own names and times for what the solver knows by number."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+from pyomo.core import Var
+from pyomo.network import Port
 
 from pyomo_share.modeling.grid import quadrature_weights
 from pyomo_share.modeling.resource import SharedResource
-from pyomo_share.modeling.subsystem import clock_of, time_position
+from pyomo_share.modeling.subsystem import clock_of, time_position, trajectories
 
 
 class Label(NamedTuple):
@@ -13,6 +17,25 @@ class Label(NamedTuple):
 
     series: str
     time: float
+
+
+class RowLabel(NamedTuple):
+    """What the tables say of a shared row, besides its name and its numbers."""
+
+    resource: str
+    time: float = math.nan
+    duration: float = math.nan  # the length of time that it stands for
+    offset: float = 0.0  # its constant terms
+    unit: str = ""
+    price_unit: str = ""
+
+
+class Captions(NamedTuple):
+    """What the plots know of a model, beyond the tables."""
+
+    other_names: Mapping[str, list[str]] = {}  # for each series
+    held: frozenset[str] = frozenset()  # the series of the controls
+    time_unit: str = ""
 
 
 class Labeller:
@@ -66,3 +89,20 @@ def _weight(clock: Any, time: float) -> float:
     if scheme == "FORWARD Difference" and time != clock.last():
         return clock.next(time) - time
     return math.nan
+
+
+def other_names(model: Any, series_of: Mapping[int, str]) -> dict[str, list[str]]:
+    """The names that References and Ports give to each trajectory. `series_of` goes by a variable's id."""
+    views = [(v.name, v) for v in model.component_objects(Var) if v.is_reference() and v.local_name[0] != "_"]
+    for port in model.component_data_objects(Port):
+        views += [
+            (f"{port.name}.{key}", v) for key, v in port.vars.items() if getattr(v, "ctype", None) is Var
+        ]
+    names: dict[str, list[str]] = {}
+    for name, view in views:
+        if (clock := clock_of(view)) is not None:
+            for index, path in trajectories(view, clock).items():
+                alias = f"{name}[{','.join(map(str, index))}]" if index else name
+                for series in {series_of[id(v)] for v in path.values() if id(v) in series_of}:
+                    names.setdefault(series, []).append(alias)
+    return names

@@ -1,18 +1,34 @@
 """What is printed while a solve runs."""
 
+import math
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TextIO
 
+import numpy as np
+
 from pyomo_share._version import VERSION
 from pyomo_share.coordinator.session import Round
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.errors import ShareError, listing
+from pyomo_share.results.ending import relative_gap
+from pyomo_share.results.summary import counted, percent
 from pyomo_share.settings import Settings
 
-_HEADER = " round  step            feasibility  complement.  stationarity   seconds"
 _REDRAW_SECONDS = 0.1
+# The width and the format of each column of figures.
+COLUMNS = {
+    "objective": (14, ".7g"),
+    "bound": (14, ".7g"),
+    "best plan": (14, ".7g"),
+    "gap": (8, ".3%"),
+    "largest price": (13, ".4g"),
+    "feasibility": (11, ".2e"),
+    "complement.": (11, ".2e"),
+    "stationarity": (12, ".2e"),
+    "seconds": (7, ".2f"),
+}
 
 
 class Log:
@@ -20,44 +36,79 @@ class Log:
 
     def __init__(self, streams: Sequence[TextIO], terminal: TextIO | None, settings: Settings) -> None:
         self._streams, self._terminal, self._settings = streams, terminal, settings
-        self._drawn_at = 0.0
+        self._drawn_at, self._is_drawn, self._header = 0.0, False, ""
+        self._sign, self._constant_cost = 1.0, 0.0
 
     def opening(self, decomposition: Decomposition) -> None:
-        settings, structures = self._settings, [part.structure for part in decomposition.parts]
+        settings, parts, rows = self._settings, decomposition.parts, decomposition.shared_rows
+        self._sign, self._constant_cost = decomposition.sign, decomposition.constant_cost
+        if not self._streams:
+            return
+        structures = [part.structure for part in parts]
         self.write(
             f"pyomo_share {VERSION}: {settings.method}, {settings.backend} backend, tol {settings.tol:g}"
         )
-        self.write(f"{len(decomposition.parts)} sub-systems: {listing(decomposition.parts)}")
-        self.write(f"{len(decomposition.shared_rows)} shared rows: {listing(decomposition.shared_rows)}")
-        self.write(
-            f"{sum(s.variable_count for s in structures)} variables, {sum(s.row_count for s in structures)} "
-            f"local rows, {len({s.key for s in structures})} distinct structures"
-        )
-        self.write(_HEADER)
+        self.write(f"{counted(len(parts), 'sub-system')}: {listing(parts)}")
+        self.write(f"{len(rows)} shared rows: {listing(rows)}".rstrip(": "))
+        sizes = {
+            "variable": sum(s.variable_count for s in structures),
+            "local row": sum(s.row_count for s in structures),
+            "distinct structure": len({s.key for s in structures}),
+        }
+        self.write(", ".join(counted(count, noun) for noun, count in sizes.items()))
 
     def round(self, record: Round) -> None:
-        feasibility, complementarity, stationarity = record.errors
-        self.write(
-            f"{record.number:>6}  {record.step:<14}  {feasibility:>11.2e}  {complementarity:>11.2e}  "
-            f"{stationarity:>12.2e}  {record.seconds:>8.2f}"
-        )
-        if self._terminal and record.seconds - self._drawn_at >= _REDRAW_SECONDS:
+        if not self._streams and not self._terminal:
+            return
+        figures = self._figures(record)
+        header = " round  step          " + "".join(f"  {name:>{COLUMNS[name][0]}}" for name in figures)
+        if header != self._header:
+            self._header = header
+            self.write(header)
+        self.write(f"{record.number:>6}  {record.step:<14}" + "".join(map(_cell, figures, figures.values())))
+        if record.seconds - self._drawn_at >= _REDRAW_SECONDS:
             self._drawn_at = record.seconds
-            self._draw(
-                f"{record.step}: round {record.number}, error {record.errors.worst:.1e} "
-                f"(goal {self._settings.tol:.0e}), {record.seconds:.0f} s"
-            )
+            state = f"error {record.errors.worst:.1e} (goal {self._settings.tol:.0e})"
+            if "gap" in figures:
+                gap = "no plan yet" if math.isnan(figures["gap"]) else f"gap {percent(figures['gap'])}"
+                state = f"{gap} (goal {percent(self._settings.gap)})"
+            self.status(f"{record.step}: round {record.number}, {state}, {record.seconds:.0f} s")
+
+    def _figures(self, record: Round) -> dict[str, float]:
+        """NaN stands for what is not known."""
+        price = float(record.price[np.argmax(np.abs(record.price))]) if len(record.price) else math.nan
+        bound, best = getattr(record, "bound", math.nan), getattr(record, "objective", math.nan)
+        if math.isnan(bound) and math.isnan(best):
+            objective = self._sign * (self._constant_cost + getattr(record, "cost", math.nan))
+            errors = dict(zip(("feasibility", "complement.", "stationarity"), record.errors, strict=True))
+            return {"objective": objective, "largest price": price, **errors, "seconds": record.seconds}
+        gap = relative_gap(best, bound)
+        return {
+            "bound": bound,
+            "best plan": best,
+            "gap": gap,
+            "largest price": price,
+            "seconds": record.seconds,
+        }
 
     def write(self, line: str) -> None:
         for stream in self._streams:
             print(line, file=stream, flush=True)
 
-    def clear_progress(self) -> None:
-        if self._drawn_at:
-            self._draw("")
+    def status(self, text: str) -> None:
+        """Draw the progress line, if there is one."""
+        if self._terminal:
+            print(f"\r{text:<78}\r", end="", file=self._terminal, flush=True)
+            self._is_drawn = bool(text)
 
-    def _draw(self, text: str) -> None:
-        print(f"\r{text:<78}\r", end="", file=self._terminal, flush=True)
+    def clear_progress(self) -> None:
+        if self._is_drawn:
+            self.status("")
+
+
+def _cell(column: str, figure: float) -> str:
+    width, form = COLUMNS[column]
+    return f"  {'-' if math.isnan(figure) else format(figure, form):>{width}}"
 
 
 @contextmanager

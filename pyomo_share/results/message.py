@@ -1,14 +1,20 @@
 """The sentence that says how a solve ended."""
 
+import numpy as np
+
+from pyomo_share.deadline import Outcome
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.errors import listing
 from pyomo_share.results.ending import Ending
 
 
 def closing_message(ending: Ending, decomposition: Decomposition, method: str) -> str:
-    sentences = [ending.stop.message if ending.stop else "All rows hold and the KKT conditions are met."]
+    success = ending.note or "All rows hold and the KKT conditions are met."
+    sentences = [ending.stop.message if ending.stop else success]
     if suspects := _suspects(ending, decomposition):
         sentences.append(f"Look at: {listing(suspects)}.")
+    elif exceeded := _exceeded(ending):
+        sentences.append(f"These shared rows are exceeded, the worst first: {listing(exceeded)}.")
     steps = [record.step for record in ending.history]
     if method == "interior_point" and "aladin" in steps:
         handover = steps.index("aladin") + 1
@@ -36,3 +42,16 @@ def _suspects(ending: Ending, decomposition: Decomposition) -> list[str]:
             outputs[k].name if k < len(outputs) else f"the objective's terms in {part.name}" for k in suspects
         ]
     return list(dict.fromkeys(names))
+
+
+def _exceeded(ending: Ending) -> list[str]:
+    """Unless the fault lies with a sub-system, or the message names the rows itself."""
+    if (
+        ending.stop is None
+        or ending.stop.culprits
+        or ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
+    ):
+        return []
+    market = ending.market
+    excess = np.nan_to_num(np.abs(ending.excess(ending.settings.tol)) / market.row_size(ending.use))
+    return [market.row_names[k] for k in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)]]

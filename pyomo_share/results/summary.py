@@ -1,0 +1,60 @@
+"""The lines of a printed result, drawn from its tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+_RESOURCES_SHOWN = 10
+
+
+def row_lines(prices: Any, status: str, streams: Any = None) -> list[str]:
+    """The resources that bind at an optimum, or that are exceeded at any other end; then the cut streams."""
+    cut = {} if streams is None else streams.groupby("stream", sort=False).size()
+    if status != "optimal":
+        lines = _by_resource(prices, prices["excess"] != 0, _is_exceeded, "are exceeded")
+    elif len(cut):
+        lines = _by_resource(prices, prices["binding"] & ~prices.index.isin(streams["row"]), _binds, "bind")
+    else:
+        lines = _by_resource(prices, prices["binding"], _binds, "bind")
+        lines = lines or (["no shared row binds"] if prices["price"].notna().all() else [])
+    shown = list(cut.items())[:_RESOURCES_SHOWN]
+    return lines + [f"{stream} is cut: .streams has its {counted(count, 'price')}" for stream, count in shown]
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%"
+
+
+def _by_resource(
+    prices: Any, chosen: Any, describe: Callable[[Any], tuple[str, str]], verb: str
+) -> list[str]:
+    """A line for each resource that has some of the chosen rows."""
+    groups, sizes, lines = (
+        list(prices[chosen].groupby("resource", sort=False)),
+        prices["resource"].value_counts(),
+        [],
+    )
+    for resource, rows in groups[:_RESOURCES_SHOWN]:
+        state, figures = describe(rows)
+        if sizes[resource] > 1:
+            lines.append(f"{resource} {state} in {len(rows)} of {sizes[resource]} rows, {figures}".rstrip())
+        else:
+            lines.append(f"{rows.index[0]} {state}, {figures}".rstrip())
+    hidden = len(groups) - _RESOURCES_SHOWN
+    return [*lines, f"and {hidden} more resources {verb}"] if hidden > 0 else lines
+
+
+def _binds(rows: Any) -> tuple[str, str]:
+    span = dict.fromkeys(f"{price:.4g}" for price in (rows["price"].min(), rows["price"].max()))
+    units = rows["price_unit"].unique()
+    return "binds", f"price {' to '.join(span)} {units[0] if len(units) == 1 else ''}"
+
+
+def _is_exceeded(rows: Any) -> tuple[str, str]:
+    worst = rows.iloc[rows["excess"].abs().argmax()]
+    amount = f"{abs(worst['excess']):.4g} {worst['unit']}".rstrip()
+    side = "above" if worst["excess"] > 0 else "below"
+    return "is exceeded", f"{amount} {side} its limit" + (f" in {worst.name}" if len(rows) > 1 else "")

@@ -1,0 +1,66 @@
+"""The physical units of a model's expressions, as text. Where the model has none, that is empty."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import islice
+from typing import Any
+
+from pyomo.core.base.units_container import UnitsError, units
+from pyomo.core.expr import NegationExpression, SumExpression
+
+from pyomo_share.decompose.walk import may_vary
+
+_TERMS_READ = 20  # of a sum: enough to notice mixed units, without reading a whole fleet for each row
+# IDAES spells its units in kg, m and s.
+_NAMED = ("W", "J", "Pa", "N", "J/mol", "J/kg", "J/m**3", "J/mol/K", "J/kg/K", "W/K", "W/m**2", "W/m**2/K")
+
+
+def unit_of(*expressions: Any) -> str:
+    """The unit of the sum of some expressions. Constant terms, which often lack one, have no say."""
+    if "pint" not in sys.modules:  # then nothing has a unit, and importing it is slow
+        return ""
+    try:
+        found = {_text(units.get_units(term)) for term in islice(_terms(expressions), _TERMS_READ)}
+    except (UnitsError, TypeError, ValueError, ArithmeticError):
+        return ""
+    return found.pop() if len(found) == 1 else ""
+
+
+def per(numerator: str, *denominators: str) -> str:
+    """Such as "USD/h per kW". Without every denominator the unit is unknown."""
+    return " per ".join([numerator, *denominators]).strip() if all(denominators) else ""
+
+
+def time_unit(member: Any) -> str:
+    """The unit of time of the IDAES flowsheet that holds a component. Pyomo's own sets have none."""
+    block = member.parent_block()
+    while block is not None:
+        if (unit := vars(block).get("_time_units")) is not None:
+            return _text(units.get_units(unit))
+        block = block.parent_block()
+    return ""
+
+
+def _terms(expressions: Iterable[Any]) -> Iterator[Any]:
+    stack, seen = list(expressions), set()
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not may_vary(node):
+            continue
+        seen.add(id(node))
+        if node.is_named_expression_type() or isinstance(node, SumExpression | NegationExpression):
+            stack += node.args
+        else:
+            yield node
+
+
+def _text(unit: Any) -> str:
+    return "" if unit is None else _spelled(unit._get_pint_unit())
+
+
+@cache
+def _spelled(unit: Any) -> str:
+    registry = units.pint_registry
+    named = (name for name in _NAMED if registry(name).to_base_units().units == unit)
+    return next(named, format(unit, "~C")).replace("**", "^")
