@@ -33,6 +33,7 @@ class Iterate(NamedTuple):
     secant_pairs: tuple[
         Answer, ...
     ] = ()  # how answers have changed from round to round, if the method keeps that
+    cost: float = np.nan  # the sum of the sub-systems' costs, if the method may know it
 
 
 class Errors(NamedTuple):

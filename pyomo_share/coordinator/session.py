@@ -47,6 +47,9 @@ class Round(NamedTuple):
     errors: Errors
     price: Vector
     horizons: dict[int, int]  # the intervals of each sub-system with a free final time
+    bound: float = math.nan  # in a run that ends by its gap: the best proved so far, in the model's own sense
+    objective: float = math.nan  # and that of the best plan
+    cost: float = math.nan  # as in Iterate
 
 
 Observer: TypeAlias = Callable[[Round], None]
@@ -68,6 +71,7 @@ class Session:
         self.market, self.errors = market, Errors(math.nan, math.nan, math.nan)
         self.penalty_factor = 1.0  # a factor on the penalties, which rises when sub-systems stray
         self.stalls = 0
+        self.bound = self.objective = math.nan  # as in Round
         self.start_over()
 
     def start_over(self) -> None:
@@ -142,6 +146,7 @@ class Session:
             record = Round(
                 self.rounds + 1, step, self.deadline.elapsed, self.errors, self.iterate.price, self.horizons
             )
+            record = record._replace(bound=self.bound, objective=self.objective, cost=self.iterate.cost)
             self.history.append(record)
             for observer in self.observers if notify else ():
                 observer(record)

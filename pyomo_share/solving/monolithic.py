@@ -9,7 +9,7 @@ from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.method import Method
 from pyomo_share.coordinator.session import Session
 from pyomo_share.deadline import Outcome, Stop
-from pyomo_share.messages import Status
+from pyomo_share.messages import Status, TellCost
 from pyomo_share.solvers.local import SharedRows
 
 _ENDINGS = {
@@ -37,7 +37,7 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
         raise Stop(Outcome.ROUND_LIMIT, message)
     if result.status is not Status.SOLVED:
         raise Stop(*_ENDINGS[result.status], unexplained=True)
-    yield Iterate(market.admissible(result.price), np.concatenate(host.uses()))
+    yield Iterate(market.admissible(result.price), np.concatenate(host.uses()), cost=sum(host.ask([TellCost()] * len(host.agents))))
 
 
 MONOLITHIC = Method("monolithic", monolithic, "everything", round_limit=3_000, splits=False)

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_share.solving.team import workers as workers
+from pyomo_share.solving.rounds import recover_plans, run_rounds
+from pyomo_share.solving.team import build_team, market_of
 from pyomo_share.agents.host import AgentSettings, Host
 from pyomo_share.coordinator.adapt import adapt_final_times
 from pyomo_share.coordinator.loop import coordinate
@@ -37,18 +40,6 @@ from pyomo_share.solving.monolithic import MONOLITHIC
 _DIAGNOSIS_ROUNDS = 200
 
 
-@contextmanager
-def workers(settings: Settings, deadline: Deadline) -> Iterator[RemoteTeam | None]:
-    """The other processes that the settings ask for. Started early, they load while the model is read."""
-    if not method_for(settings).splits or (settings.workers == 1 and settings.client is None):
-        yield None
-        return
-    with ExitStack() as stack:
-        links: list[Any] = cluster_links(settings.client) if settings.client is not None else []
-        links = links or [stack.enter_context(closing(ProcessLink())) for _ in range(settings.workers)]
-        yield stack.enter_context(closing(RemoteTeam(links, deadline)))
-
-
 class Run:
     """One solve. Creating it refuses what cannot be used; `finish` does the work."""
 
@@ -61,7 +52,7 @@ class Run:
             memory,
             deadline,
         )
-        self._method, self._market = method_for(settings), _market(decomposition)
+        self._method, self._market = method_for(settings), market_of(decomposition)
         self._latest = {
             k: part.structure.horizons
             for k, part in enumerate(decomposition.parts)
@@ -84,9 +75,10 @@ class Run:
             session = Session(self._team(remote), self._market, self._method, self._settings, self._deadline)
             ending.timings["compile"] = self._deadline.lap()
             session.observers += observers
-            with np.errstate(all="ignore"):  # a diverging method is noticed by its errors
-                self._coordinate(session, ending)
-            session.close_round()
+            warm = self._resume(session)
+            if checkpoint := self._checkpoint:
+                session.observers.insert(0, lambda _: checkpoint.save(session))
+            run_rounds(session, warm, self._latest, ending)
         except Stop as stop:
             ending.stop = stop
         except KeyboardInterrupt:
@@ -97,30 +89,7 @@ class Run:
         return ending
 
     def _team(self, remote: RemoteTeam | None) -> Team:
-        decomposition, settings = self._decomposition, AgentSettings.of(self._settings)
-        try:
-            if remote is None:
-                return Host(decomposition.parts, settings, self._deadline, self._memory.compiled)
-            remote.build(decomposition.parts, settings._replace(block_solver=portable(settings.block_solver)))
-            return remote
-        except Unsuitable as refusal:
-            k = list(self._market.subsystem_names).index(refusal.name)
-            variables = listing(decomposition.variables[k][j] for j in refusal.variables)
-            rows = listing(decomposition.rows[k][j] for j in refusal.rows)
-            raise ShareError(
-                refusal.template.format(name=refusal.name, variables=variables, rows=rows)
-            ) from None
-
-    def _coordinate(self, session: Session, ending: Ending) -> None:
-        warm = self._resume(session)
-        if checkpoint := self._checkpoint:
-            session.observers.insert(0, lambda _: checkpoint.save(session))
-        if not self._latest:
-            coordinate(session, warm)
-        elif self._settings.final_times == "adapt":
-            adapt_final_times(session, warm, self._latest)
-        else:
-            ending.search = search_final_times(session, warm, self._latest)
+        return build_team(self._decomposition, self._settings, self._deadline, self._memory, remote)
 
     def _resume(self, session: Session) -> bool:
         """Start from a checkpoint or from the last solve, if there is one to start from."""
@@ -134,11 +103,8 @@ class Run:
             }
         else:
             return False
-        # These methods need the plans behind the allocation. One round as in ADMM brings them back.
-        if plans_are_lost and self._method.needs_plans:
-            session.set_horizons(session.horizons, ())
-            (price, use, *_), penalty = session.iterate, Penalties(session, session.iterate).full
-            session.ask(map(Quote, market.post(price), market.post(penalty), market.deal(use)), "resume")
+        if plans_are_lost:
+            recover_plans(session)
         return True
 
     def _conclude(self, session: Session, ending: Ending, with_duals: bool) -> None:
@@ -189,17 +155,3 @@ def _plans(session: Session, with_duals: bool, stop: Stop | None) -> list[Any]:
     return session.team.ask([Report(price, with_duals, k in culprits) for k, price in enumerate(prices)])
 
 
-def _market(decomposition: Decomposition) -> Market:
-    """The market, in scales of one until the sub-systems have been asked."""
-    return Market(
-        [row.name for row in decomposition.shared_rows],
-        [part.name for part in decomposition.parts],
-        decomposition.lower,
-        decomposition.upper,
-        np.concatenate([part.shared_rows for part in decomposition.parts]),
-        np.repeat(
-            np.arange(len(decomposition.parts)), [len(part.shared_rows) for part in decomposition.parts]
-        ),
-        np.ones(len(decomposition.lower)),
-        np.ones(len(decomposition.lower)),
-    )
