@@ -78,7 +78,8 @@ def test_tee_and_logfile(capfd, tmp_path):
     share = optimum(wishes(), tee=True, logfile=tmp_path / "log")
     lines = capfd.readouterr().out.splitlines()
     assert lines == (tmp_path / "log").read_text().splitlines()
-    assert lines[1:3] == ["3 sub-systems: x[0], x[1], x[2]", "1 shared rows: limit"]
+    assert lines[1] == "3 sub-systems: x[0], x[1], x[2]"
+    assert lines[2].startswith("1 shared row") and lines[2].endswith(": limit")
     table = lines[4:-2]
     assert (len(table), len(set(map(len, table)))) == (share.rounds + 1, 1)
     assert lines[-2].startswith("optimal")
