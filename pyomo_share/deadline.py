@@ -1,13 +1,14 @@
 """How a solve ends: its outcomes, and the time limit and Ctrl-C that can cut it short."""
 
 import math
-import signal
-import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from enum import Enum
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_STEPS_PER_CHECK = 100
 
 
 class Outcome(Enum):
@@ -53,6 +54,7 @@ class Deadline:
         self.started = time.monotonic()
         self.at = self.started + (math.inf if seconds is None else seconds)
         self.interrupted = False
+        self.raised: BaseException | None = None  # by one of the program's own signal handlers
         self._lap_started = self.started
 
     def lap(self) -> float:
@@ -70,30 +72,23 @@ class Deadline:
 
     @property
     def expired(self) -> bool:
-        return self.interrupted or self.seconds_left <= 0
+        return self.interrupted or self.raised is not None or self.seconds_left <= 0
+
+    @property
+    def stop(self) -> Stop:
+        """How a run ends once this has expired."""
+        if self.interrupted:
+            return interruption()
+        return Stop(Outcome.TIME_LIMIT, "The time limit was reached. Raise timelimit, or loosen tol.")
 
     def check(self) -> None:
         """Raise Stop if the time is up or Ctrl-C was pressed."""
-        if self.interrupted:
-            raise interruption()
-        if self.seconds_left <= 0:
-            raise Stop(Outcome.TIME_LIMIT, "The time limit was reached. Raise timelimit, or loosen tol.")
+        if self.expired:
+            raise self.stop if self.raised is None else self.raised
 
-    @contextmanager
-    def catching_ctrl_c(self) -> Iterator[None]:
-        """Turn a first Ctrl-C into a flag, because CasADi swallows a KeyboardInterrupt. A second raises."""
-
-        def handle(*_: object) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-        signal.signal(signal.SIGINT, handle)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    def checked(self, items: Iterable[_Item]) -> Iterator[_Item]:
+        """The items, with a check now and then. For long loops of short steps."""
+        for count, item in enumerate(items, 1):
+            if not count % _STEPS_PER_CHECK:
+                self.check()
+            yield item

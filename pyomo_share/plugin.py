@@ -7,7 +7,6 @@ from typing import Any
 
 from pyomo.common.collections import Bunch
 from pyomo.opt import SolverFactory, SolverResults
-from threadpoolctl import threadpool_limits
 
 from pyomo_share._version import VERSION
 from pyomo_share.coordinator.session import Observer, Round
@@ -15,12 +14,14 @@ from pyomo_share.deadline import Deadline, interruption
 from pyomo_share.decompose.decomposition import Decomposition, decompose
 from pyomo_share.decompose.pitfalls import warn_of_pitfalls
 from pyomo_share.errors import ShareError
+from pyomo_share.executors.threads import one_blas_thread
 from pyomo_share.results.deliver import deliver, has_answer
 from pyomo_share.results.load import dual_suffix
 from pyomo_share.results.log import open_log
 from pyomo_share.settings import Settings, read_settings
+from pyomo_share.signals import programs_own_code, relaying_signals
 from pyomo_share.solvers.external import find_solver
-from pyomo_share.solving.memory import Memory
+from pyomo_share.solving.memory import Keeper
 from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.run import Run, workers
 
@@ -51,7 +52,7 @@ class DualShare:
         self.options = Bunch()
         self.set_options(options)
         self.set_options(settings)
-        self._memory = Memory()
+        self._keeper = Keeper()
 
     def available(self, exception_flag: bool = False) -> bool:
         return True
@@ -102,9 +103,8 @@ class DualShare:
         if settings.block_solver is not None:
             find_solver(settings.block_solver)
         deadline = Deadline(settings.timelimit)
-        with deadline.catching_ctrl_c(), open_log(settings) as log:
-            # Our matrices are small, and idle BLAS threads would spin on the cores that the workers need.
-            with workers(settings, deadline) as remote, threadpool_limits(1):
+        with relaying_signals(deadline), open_log(settings) as log, self._keeper.lend() as memory:
+            with workers(settings, deadline) as remote, one_blas_thread():
                 decomposition = decompose(
                     model,
                     must_split=method.splits,
@@ -112,14 +112,16 @@ class DualShare:
                     allow_external=settings.block_solver is not None,
                 )
                 warn_of_pitfalls(model)
-                run, reading = Run(decomposition, settings, self._memory, deadline), deadline.lap()
+                run, reading = Run(decomposition, settings, memory, deadline), deadline.lap()
                 log.opening(decomposition)
                 ending = run.finish(
-                    remote, [log.round, *_callbacks(settings, decomposition)], dual_suffix(model) is not None
+                    remote,
+                    [log.round, *_callbacks(settings, decomposition, deadline)],
+                    dual_suffix(model) is not None,
                 )
             results = deliver(model, ending, decomposition, settings)
             if has_answer(ending) and settings.load_solutions:
-                self._memory.was_loaded = True
+                memory.was_loaded = True
             results.share.timings = {"read": reading, **ending.timings, "load": deadline.lap()}
             results.solver.time = results.solver.wallclock_time = deadline.elapsed
             log.write(f"{ending.outcome.value}: {results.share.message}")
@@ -143,14 +145,17 @@ def _as_mapping(options: Any) -> dict[str, Any]:
     return {k: v for k, v in items if k not in _NOT_FOR_US and not (k == "timelimit" and v is None)}
 
 
-def _callbacks(settings: Settings, decomposition: Decomposition) -> list[Observer]:
+def _callbacks(settings: Settings, decomposition: Decomposition, deadline: Deadline) -> list[Observer]:
     if settings.callback is None:
         return []
     names = [row.name for row in decomposition.shared_rows]
 
     def notify(record: Round) -> None:
         prices = dict(zip(names, record.price.tolist(), strict=True))
-        if settings.callback(Progress(record.number, record.step, record.seconds, *record.errors, prices)):
+        progress = Progress(record.number, record.step, record.seconds, *record.errors, prices)
+        with programs_own_code(deadline):
+            wants_to_stop = settings.callback(progress)
+        if wants_to_stop:
             raise interruption("the callback")
 
     return [notify]

@@ -1,1 +1,1 @@
-"""Where the agents live: in worker processes or on a Dask cluster. In this process, a Host is enough."""
+"""Where the agents live: in this process, in worker processes or on a Dask cluster."""

@@ -6,10 +6,12 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
 from pyomo_share.executors.remote import WorkerLost
+from pyomo_share.executors.server import READY
 
 # A fresh interpreter rather than multiprocessing, which would run the user's script again.
 # The bare package spares each worker the second that its __init__ spends on importing Pyomo.
@@ -31,12 +33,15 @@ class ProcessLink:
     """A Link to a child process, over its standard streams."""
 
     def __init__(self) -> None:
-        self._process = _start()
+        self._process, self._is_ready = _start(), False
+        self._is_closed, self._lock = False, threading.Lock()
 
     def call(self, call: bytes, seconds_left: float) -> bytes:
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None and replies is not None
         try:
+            # Python may print as it starts, from a sitecustomize.py for one.
+            self._is_ready = self._is_ready or any(line.endswith(READY) for line in replies)
             pickle.dump((call, seconds_left), requests)
             requests.flush()
             return pickle.load(replies)
@@ -44,23 +49,37 @@ class ProcessLink:
             raise WorkerLost from None
 
     def replace_worker(self) -> None:
-        self.close()
-        self._process = _start()
+        with self._lock:
+            if self._is_closed:
+                raise WorkerLost
+            _stop(self._process)
+            self._process, self._is_ready = _start(), False
 
     def interrupt(self) -> None:
         if os.name == "posix":
             self._process.send_signal(signal.SIGINT)
 
     def close(self) -> None:
-        self._process.kill()
-        with suppress(OSError), self._process:  # closes the pipes, and waits
-            pass
+        with self._lock:
+            self._is_closed = True
+            _stop(self._process)
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    if os.name == "posix" and process.returncode is None:
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)  # with the executable of a block_solver
+    process.kill()
+    with suppress(OSError), process:  # closes the pipes, and waits
+        pass
 
 
 def _start() -> subprocess.Popen[bytes]:
-    where = json.dumps([list(map(str, sys.path)), str(Path(__file__).parents[1])])
+    # A file in the working folder must not stand in for a module: hence -P, and "" goes last.
+    search_path = sorted(map(str, sys.path), key=lambda entry: entry == "")
+    where = json.dumps([search_path, str(Path(__file__).parents[1])])
     return subprocess.Popen(
-        [sys.executable, "-c", _BOOTSTRAP, where],
+        [sys.executable, "-P", "-c", _BOOTSTRAP, where],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | _ONE_THREAD,

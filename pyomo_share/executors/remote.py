@@ -3,7 +3,7 @@
 import math
 import pickle
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from tempfile import TemporaryFile
 from typing import Any, Protocol
 
@@ -12,9 +12,9 @@ from pyomo_share.deadline import Deadline, Outcome, Stop
 from pyomo_share.decompose.parts import Part
 from pyomo_share.errors import ShareError
 from pyomo_share.executors.server import Build
+from pyomo_share.executors.waiting import Waiter
 
 _MOST_LOSSES = 3  # within one call; more means that the call itself kills the worker
-_POLL_SECONDS = 0.05
 
 
 class WorkerLost(Exception):
@@ -39,7 +39,7 @@ class RemoteTeam:
 
     def __init__(self, links: Sequence[Link], deadline: Deadline) -> None:
         self._lines, self._deadline = [_Line(link) for link in links], deadline
-        self._in_use = self._lines
+        self._in_use, self._waiter = self._lines, Waiter(deadline)
         self._threads = ThreadPoolExecutor(len(links))  # they only wait
 
     def build(self, parts: Sequence[Part], settings: AgentSettings) -> None:
@@ -64,21 +64,23 @@ class RemoteTeam:
     def close(self) -> None:
         for line in self._lines:
             line.close()
-        self._threads.shutdown()
+        self._threads.shutdown(wait=False)
 
     @staticmethod
     def _pack(messages: list[Any]) -> list[bytes]:
         return [pickle.dumps(message, pickle.HIGHEST_PROTOCOL) for message in messages]
 
     def _exchange(self, calls: list[bytes]) -> list[Any]:
+        self._waiter.require_in_step()
         pending = [
-            self._threads.submit(line.call, call, self._deadline.seconds_left)
+            self._threads.submit(line.call, call, self._deadline)
             for line, call in zip(self._in_use, calls, strict=True)
         ]
-        while wait(pending, _POLL_SECONDS).not_done:
-            for line in self._in_use if self._deadline.interrupted else ():
-                line.link.interrupt()
-        return [future.result() for future in pending]
+        return self._waiter.results(pending, self._interrupt)
+
+    def _interrupt(self) -> None:
+        for line in self._in_use:
+            line.link.interrupt()
 
 
 class _Line:
@@ -89,14 +91,14 @@ class _Line:
         self._journal = TemporaryFile()  # noqa: SIM115
         self._entries = 0
 
-    def call(self, call: bytes, seconds_left: float) -> Any:
+    def call(self, call: bytes, deadline: Deadline) -> Any:
         for losses in range(_MOST_LOSSES):
             try:
                 if losses:
                     self.link.replace_worker()
                     for earlier in self._replay():
                         self.link.call(earlier, math.inf)
-                result = pickle.loads(self.link.call(call, seconds_left))
+                result = pickle.loads(self.link.call(call, deadline.seconds_left))
             except WorkerLost:
                 if self._closed:
                     break

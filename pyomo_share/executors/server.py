@@ -4,14 +4,18 @@ import math
 import os
 import pickle
 import signal
-import sys
+import threading
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, BinaryIO, NamedTuple
 
 from pyomo_share.agents.host import AgentSettings, Host
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.parts import Part
+
+READY = b"pyomo_share: the replies start here\n"
 
 
 class Build(NamedTuple):
@@ -45,11 +49,30 @@ def serve_standard_streams() -> None:
     """A worker process. It ends when its input does, so it cannot outlive the coordinator."""
     server = Server()
     signal.signal(signal.SIGINT, lambda *_: setattr(server.deadline, "interrupted", True))
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a solver prints must not get into the replies
-    while True:
-        try:
-            pickle.dump(server.handle(*pickle.load(sys.stdin.buffer)), replies)
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # Solvers must neither read the requests nor print into the replies.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    calls: SimpleQueue[tuple[bytes, float]] = SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, calls), daemon=True).start()
+    with suppress(OSError):
+        replies.write(READY)
+        while True:
             replies.flush()
-        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            os._exit(0)
+            pickle.dump(server.handle(*calls.get()), replies)
+    _die()
+
+
+def _listen(requests: BinaryIO, calls: SimpleQueue[Any]) -> None:
+    """In a thread of its own, so that it sees the input end also in the middle of a call."""
+    try:
+        while True:
+            calls.put(pickle.load(requests))
+    finally:
+        _die()
+
+
+def _die() -> None:
+    if os.name == "posix" and os.getpgrp() == os.getpid():
+        os.killpg(0, signal.SIGKILL)  # with the executable of a block_solver
+    os._exit(0)

@@ -1,5 +1,8 @@
 """What a solver keeps from one solve for the next."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +22,10 @@ class Memory:
     iterate: Iterate | None = None
     horizons: dict[str, int] = field(default_factory=dict)
     was_loaded: bool = False  # the model's values are the plans that go with `iterate`
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy compiles for itself."""
+        return vars(self) | {"compiled": {}}
 
     def keep_compiled(self, structures: set[bytes]) -> None:
         """Forget the structures that the model no longer has."""
@@ -46,6 +53,25 @@ class Memory:
             secant_pairs=last.secant_pairs if same_links else (),
         )
         return True
+
+
+class Keeper:
+    """Lends a Memory to one solve at a time, because compiled structures hold work space."""
+
+    def __init__(self) -> None:
+        self._last = Memory()
+        self._unlent = [self._last]  # pop and append are atomic, and unlike a lock a list can be pickled
+
+    @contextmanager
+    def lend(self) -> Iterator[Memory]:
+        try:
+            memory = self._unlent.pop()
+        except IndexError:
+            memory = copy.copy(self._last)
+        try:
+            yield memory
+        finally:
+            self._last, self._unlent = memory, [memory]
 
 
 def _links(market: Market) -> list[tuple[str, str]]:
