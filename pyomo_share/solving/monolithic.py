@@ -37,7 +37,11 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
         raise Stop(Outcome.ROUND_LIMIT, message)
     if result.status is not Status.SOLVED:
         raise Stop(*_ENDINGS[result.status], unexplained=True)
-    yield Iterate(market.admissible(result.price), np.concatenate(host.uses()), cost=sum(host.ask([TellCost()] * len(host.agents))))
+    yield Iterate(
+        market.admissible(result.price),
+        np.concatenate(host.uses()),
+        cost=sum(host.ask([TellCost()] * len(host.agents))),
+    )
 
 
 MONOLITHIC = Method("monolithic", monolithic, "everything", round_limit=3_000, splits=False)

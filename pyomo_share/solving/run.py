@@ -1,41 +1,28 @@
 """Takes a decomposition to an Ending."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from pyomo_share.solving.team import workers as workers
-from pyomo_share.solving.rounds import recover_plans, run_rounds
-from pyomo_share.solving.team import build_team, market_of
-from pyomo_share.agents.host import AgentSettings, Host
-from pyomo_share.coordinator.adapt import adapt_final_times
 from pyomo_share.coordinator.loop import coordinate
-from pyomo_share.coordinator.market import Market
 from pyomo_share.coordinator.method import Method
-from pyomo_share.coordinator.search import search_final_times
 from pyomo_share.coordinator.session import Observer, Session
 from pyomo_share.deadline import Deadline, Outcome, Stop, interruption
 from pyomo_share.decompose.decomposition import Decomposition
-from pyomo_share.decompose.parts import Unsuitable
-from pyomo_share.errors import ShareError, listing
-from pyomo_share.executors.cluster import cluster_links
-from pyomo_share.executors.processes import ProcessLink
+from pyomo_share.errors import ShareError
 from pyomo_share.executors.remote import RemoteTeam
-from pyomo_share.messages import Quote, Report, Team
+from pyomo_share.messages import Report, Team
 from pyomo_share.methods.admm.method import ADMM
-from pyomo_share.methods.admm.penalties import Penalties
 from pyomo_share.methods.interior_point.schur import MOST_ENTRIES
 from pyomo_share.results.ending import Ending
 from pyomo_share.settings import Settings
-from pyomo_share.solvers.external import portable
 from pyomo_share.solving.check import check
 from pyomo_share.solving.checkpoint import Checkpoint
 from pyomo_share.solving.memory import Memory
 from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.monolithic import MONOLITHIC
+from pyomo_share.solving.rounds import recover_plans, run_rounds
+from pyomo_share.solving.team import build_team, market_of
+from pyomo_share.solving.team import workers as workers
 
 _DIAGNOSIS_ROUNDS = 200
 
@@ -153,5 +140,3 @@ class Run:
 def _plans(session: Session, with_duals: bool, stop: Stop | None) -> list[Any]:
     culprits, prices = set(stop.culprits if stop else ()), session.market.post(session.iterate.price)
     return session.team.ask([Report(price, with_duals, k in culprits) for k, price in enumerate(prices)])
-
-

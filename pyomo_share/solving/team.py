@@ -2,38 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_share.solving.rounds import recover_plans, run_rounds
 from pyomo_share.agents.host import AgentSettings, Host
-from pyomo_share.coordinator.adapt import adapt_final_times
-from pyomo_share.coordinator.loop import coordinate
 from pyomo_share.coordinator.market import Market
-from pyomo_share.coordinator.method import Method
-from pyomo_share.coordinator.search import search_final_times
-from pyomo_share.coordinator.session import Observer, Session
-from pyomo_share.deadline import Deadline, Outcome, Stop, interruption
+from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.decompose.parts import Unsuitable
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.executors.cluster import cluster_links
 from pyomo_share.executors.processes import ProcessLink
 from pyomo_share.executors.remote import RemoteTeam
-from pyomo_share.messages import Quote, Report, Team
-from pyomo_share.methods.admm.method import ADMM
-from pyomo_share.methods.admm.penalties import Penalties
-from pyomo_share.methods.interior_point.schur import MOST_ENTRIES
-from pyomo_share.results.ending import Ending
+from pyomo_share.messages import Team
 from pyomo_share.settings import Settings
 from pyomo_share.solvers.external import portable
-from pyomo_share.solving.check import check
-from pyomo_share.solving.checkpoint import Checkpoint
 from pyomo_share.solving.memory import Memory
 from pyomo_share.solving.methods import method_for
-from pyomo_share.solving.monolithic import MONOLITHIC
 
 
 @contextmanager
@@ -49,7 +35,11 @@ def workers(settings: Settings, deadline: Deadline) -> Iterator[RemoteTeam | Non
 
 
 def build_team(
-    decomposition: Decomposition, settings: Settings, deadline: Deadline, memory: Memory, remote: RemoteTeam | None
+    decomposition: Decomposition,
+    settings: Settings,
+    deadline: Deadline,
+    memory: Memory,
+    remote: RemoteTeam | None,
 ) -> Team:
     """An agent for each part. A backend's refusal is put in the model's own names."""
     parts, chosen = decomposition.parts, AgentSettings.of(settings)

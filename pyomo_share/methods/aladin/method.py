@@ -37,7 +37,12 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
             for own, move in zip(market.post(price), moves, strict=True)
         ]
         models = session.ask(requests, "aladin")
-        iterate = Iterate(price, session.use_of(models), local_error=max(m.stationarity for m in models), cost=sum(m.cost for m in models))
+        iterate = Iterate(
+            price,
+            session.use_of(models),
+            local_error=max(m.stationarity for m in models),
+            cost=sum(m.cost for m in models),
+        )
         yield iterate
 
         if accept := trust.accepts(market.errors(iterate), base, models, step):
