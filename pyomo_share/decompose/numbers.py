@@ -52,8 +52,8 @@ def read_columns(model: Any, terms: Terms) -> Columns:
     return Columns(start, lower, upper, pinned, _size_hints(model, variables), is_integer)
 
 
-def read_constants(terms: Terms) -> tuple[Vector, float]:
-    """The constant part of each shared row, and that of the cost. A constant row must hold."""
+def read_constants(terms: Terms, pooled: bool = False) -> tuple[Vector, float]:
+    """The constant part of each shared row, and that of the cost. A constant row must hold, unless pooled."""
     if (broken := np.flatnonzero(np.isnan(terms.numbers))).size:
         term = int(np.searchsorted(terms.number_start, broken[0], "right")) - 1
         raise ShareError(f"{terms.component(term).name} holds a number that is NaN. Correct its data.")
@@ -69,7 +69,7 @@ def read_constants(terms: Terms) -> tuple[Vector, float]:
         rows = terms.sources[kind]
         lower, upper = np.array(rows.lower), np.array(rows.upper)
         impossible = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-        false = _outside(totals[kind], lower, upper)
+        false = _outside(totals[kind], lower, upper) & (kind == LOCAL or not pooled)
         false[terms.varying(kind)] = False
         for wrong, why in (impossible, "have limits that no value fits"), (false, "are constant and false"):
             if wrong.any():
