@@ -35,6 +35,7 @@ class Captions(NamedTuple):
 
     other_names: Mapping[str, list[str]] = {}  # for each series
     held: frozenset[str] = frozenset()  # the series of the controls
+    derivatives: frozenset[str] = frozenset()
     time_unit: str = ""
 
 

@@ -77,9 +77,9 @@ class Log:
     def _figures(self, record: Round) -> dict[str, float]:
         """NaN stands for what is not known."""
         price = float(record.price[np.argmax(np.abs(record.price))]) if len(record.price) else math.nan
-        bound, best = getattr(record, "bound", math.nan), getattr(record, "objective", math.nan)
+        bound, best = record.bound, record.objective
         if math.isnan(bound) and math.isnan(best):
-            objective = self._sign * (self._constant_cost + getattr(record, "cost", math.nan))
+            objective = self._sign * (self._constant_cost + record.cost)
             errors = dict(zip(("feasibility", "complement.", "stationarity"), record.errors, strict=True))
             return {"objective": objective, "largest price": price, **errors, "seconds": record.seconds}
         gap = relative_gap(best, bound)

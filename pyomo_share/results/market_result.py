@@ -75,9 +75,7 @@ class MarketResult:
         records = [(r.step, r.seconds, *r.errors) for r in self._ending.history]
         columns = ["step", "seconds", "feasibility", "complementarity", "stationarity"]
         table = self._by_round(records, columns)
-        progress = [
-            (getattr(r, "bound", np.nan), getattr(r, "objective", np.nan)) for r in self._ending.history
-        ]
+        progress = [(r.bound, r.objective) for r in self._ending.history]
         if np.isfinite(progress).any():
             table[["bound", "objective"]] = progress
         return table

@@ -56,12 +56,12 @@ class ShareResult(MarketResult):
 
     @cached_property
     def streams(self) -> "DataFrame":
-        """A line for each variable of each shared Arc: source, destination, unit, price, price_unit, row.
+        """A line for each variable of each shared Arc: source, destination, unit, price, price_unit.
 
         The first two are its values at the two ends. The price is what the destination pays the source for
         one more unit.
         """
-        return tabulator().stream_table(self._ending, self._decomposition, self.prices)
+        return self._streams.drop(columns="row")
 
     @cached_property
     def variables(self) -> "DataFrame":
@@ -108,16 +108,20 @@ class ShareResult(MarketResult):
         return [
             f"{self.status}: {self.message}",
             f"objective {self.objective:.8g}{bound} after {self._effort()}",
-            *row_lines(self.prices, self.status, self.streams),
+            *row_lines(self.prices, self.status, self._streams),
             *([str(self.check)] if self.check else []),
         ]
 
     def _shown_tables(self) -> dict[str, Any]:
-        tables = {"Streams": self.streams.drop(columns="row")} | super()._shown_tables()
-        return tables | {"Shared rows": tables["Shared rows"].drop(index=self.streams["row"])}
+        tables = {"Streams": self.streams} | super()._shown_tables()
+        return tables | {"Shared rows": tables["Shared rows"].drop(index=self._streams["row"])}
 
     def _row_labels(self) -> list[RowLabel]:
         return tabulator().row_labels(self._decomposition)
+
+    @cached_property
+    def _streams(self) -> "DataFrame":
+        return tabulator().stream_table(self._ending, self._decomposition)
 
     @cached_property
     def _captions(self) -> Captions:

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 
 from pyomo.core import value
 from pyomo.core.expr import replace_expressions
-from pyomo.network import Arc
 
+from pyomo_share.decompose.arcs import EQUALITY, arc_of
 from pyomo_share.decompose.walk import may_vary
-
-_SUFFIX = "_equality"  # network.expand_arcs names each row after its Port member, with this
 
 
 class StreamRow(NamedTuple):
@@ -21,21 +19,22 @@ class StreamRow(NamedTuple):
     variable: str
     source: Any
     destination: Any
-
-    def payment(self, price: float) -> float:
-        """What the destination pays the source for one more unit, given the price of the row."""
-        return (-price if may_vary(self.source) else price) + 0.0  # Pyomo puts a constant side on the right
+    factor: float  # the row is this times `source - destination`; IDAES scales its rows in place
 
 
 def stream_rows(shared_rows: Sequence[Any]) -> Iterator[StreamRow]:
     """Those of the shared rows that belong to an Arc."""
-    arcs = shared_rows[0].model().component_data_objects(Arc) if shared_rows else ()
-    arc_of = {id(arc.expanded_block): arc for arc in arcs}
-    for number, row in enumerate(shared_rows) if arc_of else ():
+    for number, (row, arc) in enumerate(zip(shared_rows, arc_of(shared_rows), strict=True)):
         name = row.parent_component().local_name
-        if (arc := arc_of.get(id(row.parent_block()))) is not None and name.endswith(_SUFFIX):
-            variable = name.removesuffix(_SUFFIX) + row.local_name.removeprefix(name)
-            yield StreamRow(number, arc.name, variable, *row.expr.args)
+        if arc is not None and name.endswith(EQUALITY):
+            members = [port.vars[name.removesuffix(EQUALITY)] for port in arc.ports]
+            source, destination = members if row.index() is None else (m[row.index()] for m in members)
+            step = (1.0, 0.0) if may_vary(source) else (0.0, -1.0)
+            before, after = (
+                value_at(row.body, {id(source): a, id(destination): b}) for a, b in ((0.0, 0.0), step)
+            )
+            variable = name.removesuffix(EQUALITY) + row.local_name.removeprefix(name)
+            yield StreamRow(number, arc.name, variable, source, destination, after - before)
 
 
 def value_at(expression: Any, values: Mapping[int, float]) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pandas import Index, MultiIndex
 from pyomo.core import Objective
+from pyomo.dae import DerivativeVar
 
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.results.ending import Ending
@@ -18,8 +19,7 @@ _BINDING = 10  # times tol: a row this near its limit, with a price this far abo
 
 
 def row_labels(decomposition: Decomposition) -> list[RowLabel]:
-    costs = decomposition.holders[0].component_data_objects(Objective, active=True)
-    cost_unit, label, labels = unit_of(*(cost.expr for cost in costs)), Labeller(), []
+    cost_unit, label, labels = _cost_unit(decomposition), Labeller(), []
     for row, offset in zip(decomposition.shared_rows, decomposition.offsets.tolist(), strict=True):
         unit = unit_of(*row.expr.args)
         labels.append(RowLabel(*resource_of(row, label), offset, unit, per(cost_unit, unit)))
@@ -46,16 +46,16 @@ def price_table(ending: Ending, row_labels: Sequence[RowLabel], tol: float) -> T
     )
 
 
-def stream_table(ending: Ending, decomposition: Decomposition, prices: Any) -> Table:
+def stream_table(ending: Ending, decomposition: Decomposition) -> Table:
     found = list(stream_rows(decomposition.shared_rows))
     values = {id(variable): number for variable, number in decomposition.fixed} if found else {}
     for k, variables in enumerate(decomposition.variables if found else ()):
         values.update(zip(map(id, variables), _values(ending, decomposition, k).tolist(), strict=True))
-    records = []
+    records, cost_unit = [], _cost_unit(decomposition) if found else ""
     for row in found:
-        line = prices.iloc[row.number]
-        ends = value_at(row.source, values), value_at(row.destination, values)
-        records.append((*ends, line["unit"], row.payment(line["price"]), line["price_unit"], line.name))
+        ends, unit = (value_at(end, values) for end in (row.source, row.destination)), unit_of(row.source)
+        price, name = 0.0 - ending.price[row.number] * row.factor, ending.market.row_names[row.number]
+        records.append((*ends, unit, price, per(cost_unit, unit), name))
     names = [row.stream for row in found], [row.variable for row in found]
     return Table(
         records,
@@ -91,14 +91,21 @@ def trajectory_table(variables: Any, decomposition: Decomposition) -> Table:
 
 def captions(decomposition: Decomposition) -> Captions:
     label = Labeller()
-    series_of = {id(v): label(v).series for variables in decomposition.variables for v in variables}
+    everything = [variable for variables in decomposition.variables for variable in variables]
+    series_of = {id(variable): label(variable).series for variable in everything}
     paths = [path for d in decomposition.declarations if d and d.grid for path in d.control_trajectories()]
     units = {time_unit(variables[0]) for variables in decomposition.variables} - {""}
     return Captions(
         other_names(decomposition.holders[0], series_of),
         frozenset(series_of[id(v)] for path in paths for v in path.values() if id(v) in series_of),
+        frozenset(series_of[id(v)] for v in everything if isinstance(v.parent_component(), DerivativeVar)),
         units.pop() if len(units) == 1 else "",
     )
+
+
+def _cost_unit(decomposition: Decomposition) -> str:
+    costs = decomposition.holders[0].component_data_objects(Objective, active=True)
+    return unit_of(*(cost.expr for cost in costs))
 
 
 def _values(ending: Ending, decomposition: Decomposition, k: int) -> Any:

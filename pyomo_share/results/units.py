@@ -6,8 +6,9 @@ from functools import cache
 from itertools import islice
 from typing import Any
 
+from pyomo.core import value
 from pyomo.core.base.units_container import UnitsError, units
-from pyomo.core.expr import NegationExpression, SumExpression
+from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression, SumExpression
 
 from pyomo_share.decompose.walk import may_vary
 
@@ -17,14 +18,19 @@ _NAMED = ("W", "J", "Pa", "N", "J/mol", "J/kg", "J/m**3", "J/mol/K", "J/kg/K", "
 
 
 def unit_of(*expressions: Any) -> str:
-    """The unit of the sum of some expressions. Constant terms, which often lack one, have no say."""
+    """The unit of the sum of some expressions. Constant terms, which often lack one, have no say.
+
+    A bare number may convert a unit, as in `1e-6 * heat`. So at least one term must be without such a factor.
+    """
     if "pint" not in sys.modules:  # then nothing has a unit, and importing it is slow
         return ""
     try:
-        found = {_text(units.get_units(term)) for term in islice(_terms(expressions), _TERMS_READ)}
+        terms = list(islice(_terms(expressions), _TERMS_READ))
+        found = {_text(units.get_units(term)) for term in terms}
+        is_plain = not all(map(_has_bare_factor, terms))
     except (UnitsError, TypeError, ValueError, ArithmeticError):
         return ""
-    return found.pop() if len(found) == 1 else ""
+    return found.pop() if len(found) == 1 and is_plain else ""
 
 
 def per(numerator: str, *denominators: str) -> str:
@@ -53,6 +59,17 @@ def _terms(expressions: Iterable[Any]) -> Iterator[Any]:
             stack += node.args
         else:
             yield node
+
+
+def _has_bare_factor(term: Any) -> bool:
+    if not isinstance(term, ProductExpression | DivisionExpression):
+        return False
+    return any(
+        _has_bare_factor(factor)
+        if may_vary(factor)
+        else not _text(units.get_units(factor)) and abs(value(factor)) != 1
+        for factor in term.args
+    )
 
 
 def _text(unit: Any) -> str:

@@ -65,7 +65,7 @@ def _one_row(axes: Any, rows: Any, uses: Any, limits: Any, colours: dict[str, st
     price = "" if math.isnan(row["price"]) else f"price {row['price']:.4g} {row['price_unit']}"
     title = f"{wrapped(row.name, 60)}\n" + text(price.rstrip())
     axes.set(title=title, xlabel=with_unit("use", row["unit"]))
-    axes.margins(x=0.15)
+    axes.margins(x=0.2)
     axes.invert_yaxis()
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import takewhile
 from operator import eq
@@ -58,16 +59,7 @@ def trajectories(result: Any, wanted: Sequence[Any], captions: Any) -> "Figure":
         raise ShareError("There is no trajectory to plot: no free variable is indexed by a ContinuousSet.")
     limits = timed.pivot(index="time", columns="series", values=["lower", "upper"])
     panels = [panel for name in wanted for panel in _find(name, known).items()]
-    if not wanted:
-        # Show first what the optimum is about: the controls, and whatever comes near a bound.
-        def rank(series: dict[str, str]) -> tuple[bool, bool, bool]:
-            keys = list(series.values())
-            values = result.trajectories[keys]
-            is_flat = np.allclose(values.max(), values.min(), rtol=1e-6, atol=0)
-            return captions.held.isdisjoint(keys), is_flat, _near_bounds(limits, values).isna().all(axis=None)
-
-        panels = sorted(_group([(s, s.names[0]) for s in known]).items(), key=lambda p: rank(p[1]))
-        del panels[_MOST_PANELS:]
+    panels = panels or _most_telling(known, result.trajectories, limits, captions)
 
     columns = min(len(panels), 3)
     figure = new_figure(1.5 + 3.5 * max(columns, 2), 0.5 + 2.6 * math.ceil(len(panels) / columns))
@@ -89,6 +81,20 @@ def trajectories(result: Any, wanted: Sequence[Any], captions: Any) -> "Figure":
         figure, dict(sorted(shown.items(), key=lambda entry: entry[0] == "limit")), loc="outside right upper"
     )
     return figure
+
+
+def _most_telling(known: list[_Series], table: Any, limits: Any, captions: Any) -> list[tuple[str, Any]]:
+    """The controls, then what comes near a bound; one member of each indexed Var before a second of any."""
+    ranked, seen = [], Counter[str]()
+    for title, series in _group([(series, series.names[0]) for series in known]).items():
+        keys, family = list(series.values()), title.rpartition("[")[0] or title
+        values = table[keys]
+        is_dull = np.allclose(values.max(), values.min(), atol=0) or captions.derivatives.issuperset(keys)
+        is_free = _near_bounds(limits, values).isna().all(axis=None)
+        rank = captions.held.isdisjoint(keys), is_dull, is_free, seen[family], len(title)
+        seen[family] += not is_dull
+        ranked.append((rank, (title, series)))
+    return [panel for _, panel in sorted(ranked, key=lambda entry: entry[0])[:_MOST_PANELS]]
 
 
 def _find(wanted: Any, known: list[_Series]) -> Panels:
