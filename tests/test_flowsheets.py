@@ -93,7 +93,7 @@ def test_steady_trains(cut, method):
     pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(whole))
     if cut:
         ps.share(m.fs.pipe)
-    assert len(optimum(m, method=method).subsystems) == (8 if cut else 2)
+    assert len(optimum(m, method=method).subsystems) == (4 if cut else 2)
     assert objective(m) == approx(objective(whole), rel=1e-4)
 
 

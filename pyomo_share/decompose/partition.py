@@ -4,14 +4,16 @@ from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_share.arrays import Index, Mask
-from pyomo_share.decompose.terms import LOCAL, Terms
+from pyomo_share.decompose.arcs import arc_of, port_variables
+from pyomo_share.decompose.pieces import by_first_variable, components, joined
+from pyomo_share.decompose.terms import COST, SHARED, Terms
 from pyomo_share.decompose.ties import name_ties
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.modeling.subsystem import Declaration, declaration_of, lineage
+
+_BLOCKS_NAMED = 3
 
 
 class Partition(NamedTuple):
@@ -22,17 +24,25 @@ class Partition(NamedTuple):
     declarations: list[Declaration | None]
 
 
-def partition(terms: Terms, allow_ties: bool = False) -> Partition:
+def partition(terms: Terms, allow_ties: bool = False, fine: bool = False) -> Partition:
     """Group the variables. Sub-systems are numbered by their first variable.
 
     Declared sub-systems that a term ties together are an error, or with `allow_ties` become one.
+    The `fine` grouping is the one that early checkpoints hold, so it must not change: every piece with a cost
+    or a row of a shared Arc stays apart, and one with no Block to itself is named after a variable.
     """
-    lineages, home = _homes(terms.variables)
+    lineages, home = homes(terms.variables)
     declared = [next(filter(None, map(_active_declaration, blocks)), None) for blocks in lineages]
     numbers: dict[int, int] = {}
     owner = np.array([numbers.setdefault(id(d), len(numbers)) if d else -1 for d in declared], np.intp)[home]
     owners = list({id(d): d for d in declared if d}.values())
-    part_of = _adopt_bystanders(terms, components(terms, owner), owner >= 0, lineages, home)
+    piece = components(terms, owner)
+    if not fine:
+        piece = _join_at_ports(terms, piece, owner >= 0)
+    stands_alone = np.isin(terms.kind, [SHARED, COST] if fine else [SHARED]) & (terms.slot_count > 0)
+    part_of = _adopt_bystanders(
+        piece, terms.slots[terms.slot_start[stands_alone]], owner >= 0, lineages, home
+    )
     count = int(part_of.max()) + 1
 
     members: list[list[int]] = [[] for _ in range(count)]
@@ -53,17 +63,17 @@ def partition(terms: Terms, allow_ties: bool = False) -> Partition:
     tenants = Counter(key for blocks in holders for key in {id(b) for line in blocks for b in line})
     first = np.unique(part_of, return_index=True)[1]
     names = [
-        (declaration.block if declaration else _sole_holder(blocks, tenants, terms.variables[variable])).name
+        declaration.block.name
+        if declaration
+        else _sole_holder(blocks, tenants)
+        or (not fine and _own_blocks(blocks, tenants))
+        or terms.variables[variable].name
         for declaration, blocks, variable in zip(found, holders, first, strict=True)
     ]
     return Partition(part_of, names, found)
 
 
-def _active_declaration(block: Any) -> Declaration | None:
-    return declaration_of(block) if block.active else None
-
-
-def _homes(variables: list[Any]) -> tuple[list[list[Any]], Index]:
+def homes(variables: list[Any]) -> tuple[list[list[Any]], Index]:
     """The lineages of the blocks that hold variables, and which of them each variable is in."""
     lineages: list[list[Any]] = []
     numbers: dict[int, int] = {}
@@ -79,30 +89,27 @@ def _homes(variables: list[Any]) -> tuple[list[list[Any]], Index]:
     return lineages, np.array(home, np.intp)
 
 
-def components(terms: Terms, owner: Index | None = None, without: Index | None = None) -> Index:
-    """The connected piece of each variable, without some terms. Variables of one `owner` are one piece."""
-    size = len(terms.variables)
-    owner = np.full(size, -1) if owner is None else owner
-    counted = np.ones(len(terms.kind), bool)
-    counted[[] if without is None else without] = False
-    # Each variable of a term is joined to the term's first, and each owned one to its owner.
-    slots, owned = np.repeat(counted, terms.slot_count), np.flatnonzero(owner >= 0)
-    firsts = terms.slots[np.repeat(terms.slot_start, terms.slot_count)]
-    heads, tails = np.append(firsts[slots], size + owner[owned]), np.append(terms.slots[slots], owned)
-    nodes = size + int(owner.max()) + 1
-    graph = coo_array((np.ones(len(heads)), (heads, tails)), shape=(nodes, nodes))
-    return _by_first_variable(connected_components(graph, directed=False)[1][:size])
+def _active_declaration(block: Any) -> Declaration | None:
+    return declaration_of(block) if block.active else None
+
+
+def _join_at_ports(terms: Terms, piece: Index, is_declared: Mask) -> Index:
+    """One end of a shared Arc is one sub-system, even if no row links its pressure with its flow."""
+    ports = port_variables(arc_of(terms.sources[SHARED].components), terms.variables)
+    closed = np.isin(piece, piece[is_declared])
+    merged = joined(piece, [port[~closed[port]] for port in ports]) if ports else piece
+    return merged if merged.any() else piece
 
 
 def _adopt_bystanders(
-    terms: Terms, piece: Index, is_declared: Mask, lineages: list[list[Any]], home: Index
+    piece: Index, users: Index, is_declared: Mask, lineages: list[list[Any]], home: Index
 ) -> Index:
-    """Pieces with no cost and no shared row join the one sub-system that their Block holds, if there is one.
+    """Pieces without any of the variables `users` join the one sub-system that their Block holds, if any.
 
-    The pressures of a flowsheet often form such a piece, since no other row depends on them.
+    A flowsheet has many, such as its pressures or the cost of a vessel of fixed size.
     """
     matters = np.zeros(int(piece.max()) + 1, bool)
-    matters[piece[terms.slots[terms.slot_start[(terms.kind != LOCAL) & (terms.slot_count > 0)]]]] = True
+    matters[piece[users]] = True
     matters[declared := piece[is_declared]] = True
     if matters.all():
         return piece
@@ -115,12 +122,7 @@ def _adopt_bystanders(
         nearest: set[int] = next((tenants[id(b)] for b in lineages[block] if id(b) in tenants), set())
         if not matters[own] and len(nearest) == 1 and not nearest & closed:
             (host[own],) = nearest
-    return _by_first_variable(host[piece])
-
-
-def _by_first_variable(labels: Index) -> Index:
-    _, first, label = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[label]
+    return by_first_variable(host[piece])
 
 
 def _pairs(left: Index, right: Index) -> list[tuple[int, int]]:
@@ -129,8 +131,21 @@ def _pairs(left: Index, right: Index) -> list[tuple[int, int]]:
     return [divmod(int(code), width) for code in sorted(set((left * width + right).tolist()))]
 
 
-def _sole_holder(lineages: list[list[Any]], tenants: Counter[int], fallback: Any) -> Any:
-    """The innermost block that holds all of a sub-system and nothing of another."""
+def _sole_holder(lineages: list[list[Any]], tenants: Counter[int]) -> str:
+    """The name of the innermost block that holds all of a sub-system, if it holds nothing of another."""
     common = set.intersection(*({id(block) for block in line} for line in lineages))
     innermost = next(block for block in lineages[0] if id(block) in common)
-    return innermost if tenants[id(innermost)] == 1 else fallback
+    return innermost.name if tenants[id(innermost)] == 1 else ""
+
+
+def _own_blocks(lineages: list[list[Any]], tenants: Counter[int]) -> str:
+    """A name such as "fs.mixer+heater", from the outermost blocks that a sub-system has to itself."""
+    outermost = (next((b for b in reversed(line) if tenants[id(b)] == 1), None) for line in lineages)
+    blocks = list({id(block): block for block in outermost if block is not None}.values())
+    if not blocks:
+        return ""
+    first, *others = blocks
+    names = [b.local_name if b.parent_block() is first.parent_block() else b.name for b in others]
+    if len(blocks) > _BLOCKS_NAMED:
+        names = [names[0], f"{len(others) - 1} more"]
+    return "+".join([first.name, *names])

@@ -115,21 +115,25 @@ def lineage(block: Any) -> Iterator[Any]:
 
 def clock_of(component: Any) -> Any:
     """The ContinuousSet that indexes a component, if there is exactly one."""
-    sets = component.index_set().subsets() if component.is_indexed() else ()
-    clocks = [subset for subset in sets if isinstance(subset, ContinuousSet)]
+    clocks = [subset for subset in _factors(component) if isinstance(subset, ContinuousSet)]
     return clocks[0] if len(clocks) == 1 and time_position(component, clocks[0]) is not None else None
 
 
 def time_position(component: Any, time: Any) -> int | None:
     """Where `time` stands in the component's flattened index, if it is indexed by it."""
     position = 0
-    for subset in component.index_set().subsets() if component.is_indexed() else ():
+    for subset in _factors(component):
         if subset is time:
             return position
         if not isinstance(subset.dimen, int):
             return None
         position += subset.dimen
     return None
+
+
+def _factors(component: Any) -> Iterable[Any]:
+    """The sets whose product indexes a component. A union counts as one."""
+    return component.index_set().subsets(expand_all_set_operators=False) if component.is_indexed() else ()
 
 
 def trajectories(component: Any, time: Any) -> dict[tuple[Any, ...], dict[float, Any]]:
