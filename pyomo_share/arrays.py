@@ -10,6 +10,8 @@ Matrix: TypeAlias = NDArray[np.float64]
 Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+NO_LIMIT = 1e9  # modellers write this for "none", so a limit from here on says nothing of any size
+
 
 def largest(values: Vector) -> float:
     """The largest magnitude; zero if there is none, NaN if any is NaN."""
@@ -19,6 +21,12 @@ def largest(values: Vector) -> float:
 def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
     """How far each value lies above `upper` (positive) or below `lower` (negative)."""
     return values - np.clip(values, lower, upper)
+
+
+def without_beyond(far: float, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The limits, less those that leave room of `far` or more from zero. Equal limits stay."""
+    apart = lower < upper
+    return np.where(apart & (lower <= -far), -np.inf, lower), np.where(apart & (upper >= far), np.inf, upper)
 
 
 def largest_by(group: Index, values: Vector, groups: int) -> Vector:

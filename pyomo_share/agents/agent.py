@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_share.agents.optimality import kkt_error
+from pyomo_share.agents.attempts import OUTGROWN, Attempt, minimise
+from pyomo_share.agents.optimality import Yardstick, infeasibility, kkt_error, with_best_multipliers
 from pyomo_share.agents.plan import write_plan
-from pyomo_share.agents.scaling import first_scales, own_cost, plain_scales, settled_scales
+from pyomo_share.agents.scaling import first_scales, modellers_scales, own_cost, settled_scales
 from pyomo_share.arrays import Vector, largest
-from pyomo_share.backends.problem import Backend, Point, Problem, pose
+from pyomo_share.backends.problem import Backend, Problem, pose
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.parts import Part
 from pyomo_share.messages import (
@@ -31,8 +32,6 @@ from pyomo_share.messages import (
 )
 from pyomo_share.solvers.local import Goal, LocalSolver, Scales
 
-_OUTGROWN = 1e3  # times its scale: a solution this large is solved again in better scales
-_MOST_REGROWTHS = 4
 _SLACK = 1e-7  # of a row's scale: what a solver leaves of a row that holds
 LEAST_COST_SHARE = 1e-3  # of the other sub-systems' costs
 
@@ -49,6 +48,7 @@ class Agent:
         self.problem = pose(part, self.nlp)
         self.point = self.problem.point_at(self.problem.start)
         self.warm = False  # whether the point is a solution of this problem, under some goal
+        self._was_feasible = False  # whether any point has met its rows
         self._unreachable: set[int] = set()
 
     @singledispatchmethod
@@ -66,7 +66,7 @@ class Agent:
     def _set_horizon(self, request: SetHorizon, _: Deadline) -> None:
         if request != self._horizon:
             self._horizon, self.problem = request, pose(self.part, self.nlp, *request)
-            self.point, self.warm = self.problem.point_at(self.point.x), False
+            self.point, self.warm, self._was_feasible = self.problem.point_at(self.point.x), False, False
 
     @answer.register
     def _review_horizon(self, _request: ReviewHorizon, _: Deadline) -> HorizonReview:
@@ -106,31 +106,41 @@ class Agent:
 
     @answer.register
     def _survey(self, request: Survey, _: Deadline) -> Sizes:
-        if request.price is None:
-            self.point, self.warm = self.problem.point_at(self.problem.start), False
-        x, price = self.point.x, request.price
-        slope = self.problem.slope(self.point, np.zeros(self.nlp.use_count) if price is None else price)
+        problem, price = self.problem, request.price
         if price is None:
-            hint = self.part.size_hint[self.nlp.variables]
-            self.scales = first_scales(self.problem, x, slope, request.row_size, hint)
+            self.point, self.warm = problem.point_at(problem.start), False
+        x, slope = (
+            self.point.x,
+            problem.slope(self.point, np.zeros(self.nlp.use_count) if price is None else price),
+        )
+        if price is None:
+            scales = first_scales(
+                problem, x, slope, request.row_size, self.part.size_hint[self.nlp.variables]
+            )
         else:
-            self.scales = settled_scales(self.problem, x, slope, request.row_size, price, self.scales)
+            previous = self.surveyed_scales if self.scales.as_modelled else self.scales
+            scales = settled_scales(problem, x, slope, request.row_size, price, previous)
             self.warm &= bool(self.nlp.use_count)
-        self.surveyed_scales = self.scales
-        use, own = slope.outputs[self.nlp.row_count : -1], own_cost(self.problem, x, self.scales.variable)
-        return Sizes(use, self.scales.use, self.scales.cost * self.nlp.has_cost, own)
+        self.surveyed_scales = scales
+        self.scales = modellers_scales(problem, x) if request.as_modelled else scales
+        holds = infeasibility(problem, x, slope.outputs, scales) <= _SLACK
+        self._was_feasible |= holds
+        use, own = slope.outputs[self.nlp.row_count : -1], own_cost(problem, x, scales.variable)
+        return Sizes(use, self.scales.use, self.scales.cost * self.nlp.has_cost, own, holds)
 
     @answer.register
     def _audit(self, request: Audit, _: Deadline) -> float:
-        error, self.nlp = self._backend.verify(self.problem, self.point.x)
+        approximation, self.nlp = self._backend.verify(self.problem, self.point.x)
         if self.nlp is not self.problem.nlp:
-            self.problem = pose(self.part, self.nlp, *(self._horizon or ()))
-        cost = max(self.scales.cost, LEAST_COST_SHARE * request.cost_scale)
-        slope = self.problem.slope(self.point, request.price)
-        point, price = self.point, request.price
-        return max(
-            kkt_error(self.problem, point, slope, price, self.scales, cost, request.cost_ceiling), error
-        )
+            self.problem = pose(self.part, self.nlp, *self.problem.horizon)
+        problem, price, slope = self.problem, request.price, self.problem.slope(self.point, request.price)
+        scales = self.scales._replace(cost=max(self.scales.cost, LEAST_COST_SHARE * request.cost_scale))
+        yardstick = Yardstick(scales, request.cost_ceiling, request.price_noise)
+        if request.tol < (error := kkt_error(problem, self.point, slope, price, yardstick)) < np.inf:
+            refined = with_best_multipliers(problem, self.point, slope, price, yardstick, request.tol)
+            if (less := kkt_error(problem, refined, slope, price, yardstick)) <= request.tol:
+                self.point, error = refined, less
+        return max(error, approximation)
 
     @answer.register
     def _report(self, request: Report, _: Deadline) -> Plan:
@@ -141,42 +151,19 @@ class Agent:
         status, point, scales = self.minimise(self.problem, goal, self.warm, deadline)
         if status is Status.SOLVED:
             # Scales that grew for one wild answer would make later, ordinary ones imprecise.
-            fits = largest(point.x / self.surveyed_scales.variable) < _OUTGROWN
+            fits = largest(point.x / self.surveyed_scales.variable) < OUTGROWN
             self.scales = self.surveyed_scales if fits and self.warm else scales
-            self.point, self.warm = point, True
-        elif status is Status.INFEASIBLE and self.warm:  # it has been feasible before
+            self.point, self.warm, self._was_feasible = point, True, True
+        elif status is Status.INFEASIBLE and (self.warm or self._was_feasible):
             return Status.FAILED
         elif status in (Status.INFEASIBLE, Status.NOT_A_NUMBER):
             self.point = point  # for the report, which names the rows at fault
         return status
 
-    def minimise(
-        self, problem: Problem, goal: Goal, warm: bool, deadline: Deadline
-    ) -> tuple[Status, Point, Scales]:
-        """Solve from the current plan; failing that from a cold start, in the modeller's own scales."""
-        scales, price = self.scales, goal.quote.price
-        status = Status.FAILED
-        if warm:
-            status, point = self.solver.solve(problem, scales, goal, self.point, True, deadline)
-        if status is not Status.SOLVED:
-            status, point = self.solver.solve(
-                problem, scales, goal, problem.point_at(self.point.x), False, deadline
-            )
-        if status is not Status.SOLVED:
-            start = problem.point_at(problem.start)
-            plain = plain_scales(problem, start.x, problem.slope(start, 0 * price))
-            second = self.solver.solve(problem, plain, goal, start, False, deadline)
-            if second[0] is Status.SOLVED or status is Status.FAILED:
-                (status, point), scales = second, plain
-        for _ in range(_MOST_REGROWTHS):
-            if status is not Status.SOLVED or largest(point.x / scales.variable) < _OUTGROWN:
-                return status, point, scales
-            scales = settled_scales(problem, point.x, problem.slope(point, price), 0 * price, price, scales)
-            status, point = self.solver.solve(
-                problem, scales, goal, problem.point_at(point.x), False, deadline
-            )
-        is_far = largest(point.x / self.surveyed_scales.variable) > _OUTGROWN**2
-        return Status.UNBOUNDED if is_far else Status.FAILED, point, scales
+    def minimise(self, problem: Problem, goal: Goal, warm: bool, deadline: Deadline) -> Attempt:
+        """Solve from the current plan, and leave that as it is."""
+        scales = self.surveyed_scales if self.scales.as_modelled else self.scales
+        return minimise(self.solver, problem, goal, self.point, scales, warm, deadline)
 
     def _meets_until(self, intervals: int) -> bool:
         assert self.part.structure.timeline is not None

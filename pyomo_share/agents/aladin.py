@@ -8,7 +8,7 @@ from scipy.sparse import block_array, coo_array, csr_array, diags_array, eye_arr
 from scipy.sparse.linalg import splu
 
 from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
-from pyomo_share.agents.optimality import kkt_error
+from pyomo_share.agents.optimality import Yardstick, kkt_error
 from pyomo_share.arrays import Matrix, Vector, largest
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline
@@ -94,7 +94,7 @@ def expand(problem: Problem, point: Point, price: Vector, scales: Scales) -> tup
     model = LocalModel(
         Status.SOLVED,
         slope.outputs[m:-1],
-        kkt_error(problem, point, slope, price, scales, cost_scale or 1.0),
+        kkt_error(problem, point, slope, price, Yardstick(scales._replace(cost=cost_scale or 1.0))),
         float(slope.outputs[-1]),
         cost_scale,
         tail[-1],

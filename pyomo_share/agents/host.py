@@ -9,15 +9,17 @@ from pyomo_share.agents.agent import Agent
 from pyomo_share.agents.aladin import AladinHalf
 from pyomo_share.agents.newton import NewtonHalf
 from pyomo_share.agents.quotes import QuoteHalf
+from pyomo_share.agents.scaling import modellers_scales
 from pyomo_share.arrays import Vector
 from pyomo_share.backends.problem import Backend
 from pyomo_share.backends.shooting import Shooting
 from pyomo_share.backends.simultaneous import Simultaneous
+from pyomo_share.backends.unreduced import reduced_point, without_presolve
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.parts import Part
 from pyomo_share.settings import Settings
 from pyomo_share.solvers.embedded import Embedded
-from pyomo_share.solvers.local import LocalSolver, SharedRows, WholeResult
+from pyomo_share.solvers.local import LocalSolver, Member, SharedRows, WholeResult
 
 # The sub-systems' half of each method. One is made for all agents of a host, and answers its `requests` for
 # them together. An Agent answers the other messages itself.
@@ -78,10 +80,18 @@ class Host:
 
     def solve_whole(self, shared: SharedRows, max_iter: int) -> WholeResult:
         """Solve all agents' problems as one, from their plans. Only a host that holds them all can."""
-        result = self._solver.solve_whole(self.agents, shared, max_iter, self._deadline)
-        for agent, point in zip(self.agents, result.points, strict=False):
-            agent.point = point
+        members = [_member(agent) for agent in self.agents]
+        result = self._solver.solve_whole(members, shared, max_iter, self._deadline)
+        for agent, member, point in zip(self.agents, members, result.points, strict=False):
+            agent.point = reduced_point(agent.problem, member.problem, point)
         return result
 
     def uses(self) -> list[Vector]:
         return [agent.problem.use(agent.point.x) for agent in self.agents]
+
+
+def _member(agent: Agent) -> Member:
+    if not agent.scales.as_modelled:
+        return Member(agent.problem, agent.scales, agent.point)
+    source = without_presolve(agent.problem)
+    return Member(source, modellers_scales(source, source.start), source.point_at(source.start))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_share.arrays import Mask, Vector, largest, largest_by, sum_by
+from pyomo_share.arrays import NO_LIMIT, Mask, Vector, largest, largest_by, sum_by, without_beyond
 from pyomo_share.backends.nlp import Slope
 from pyomo_share.backends.problem import Problem
 from pyomo_share.solvers.local import Scales
@@ -13,7 +13,8 @@ _RESIDUE = 1e-4  # of the fullest scale: what a barrier leaves of it. A wrong sc
 _ROUNDING = 1e-12
 _LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
 _PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
-_WIDE_BOUND = 1e3  # bounds alone suggest no larger scale, since modellers write 1e9 for "none"
+_WIDE_BOUND = 1e3  # bounds alone suggest no larger scale
+_MOST_GRADIENT = 100.0  # IPOPT's nlp_scaling_max_gradient
 _LEAST_COST_SHARE = 1e-8
 
 
@@ -31,10 +32,12 @@ def first_scales(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hi
     return _derive(problem, slope, size, constants, np.zeros(len(row_size)))
 
 
-def plain_scales(problem: Problem, x: Vector, slope: Slope) -> Scales:
-    """The scales that the modeller chose, for a second attempt."""
-    slope, size = Slope(*map(_finite, slope)), np.maximum(np.abs(x), 1.0)
-    return _derive(problem, slope, size, np.zeros(problem.nlp.row_count), np.zeros(problem.nlp.use_count))
+def modellers_scales(problem: Problem, x: Vector) -> Scales:
+    """The model as it is written, with IPOPT's default scaling: no gradient at x exceeds 100."""
+    nlp, slope = problem.nlp, problem.slope(problem.point_at(x), np.zeros(problem.nlp.use_count))
+    steepest = largest_by(nlp.jacobian_pattern.row, _finite(slope.jacobian), len(slope.outputs))
+    rows, uses, (cost,) = np.split(np.maximum(steepest / _MOST_GRADIENT, 1.0), [nlp.row_count, -1])
+    return Scales(np.ones(nlp.size), rows, uses, float(cost), as_modelled=True)
 
 
 def settled_scales(
@@ -48,7 +51,10 @@ def settled_scales(
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
     silent = problem.nlp.row_count + np.flatnonzero(row_size == 0)  # shared rows that have no size
-    heard = slope._replace(jacobian=slope.jacobian * ~np.isin(problem.nlp.jacobian_pattern.row, silent))
+    audible = ~np.isin(problem.nlp.jacobian_pattern.row, silent)
+    if (x != (clean := np.where(known > 0, x, 0.0))).any():  # nor does a slope that is only noise
+        audible &= problem.slope(problem.point_at(x)._replace(x=clean), price).jacobian != 0
+    heard = slope._replace(jacobian=slope.jacobian * audible)
     size = _variable_sizes(
         problem, x, heard, known, np.concatenate([binding, row_size]), _ROUNDING * previous.variable
     )
@@ -79,7 +85,7 @@ def _finite(values: Vector) -> Vector:
 
 
 def _span(problem: Problem) -> Vector:
-    span = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+    span = np.abs(without_beyond(NO_LIMIT, problem.lower, problem.upper)).max(axis=0)
     return np.where(span > 0, span, np.inf)
 
 
@@ -87,8 +93,8 @@ def _constants(problem: Problem, x: Vector, slope: Slope, size: Vector) -> Vecto
     """The right-hand side of each linearised row, at its nearer limit."""
     (row, column), rows = problem.nlp.jacobian_pattern, problem.nlp.row_count
     values = slope.outputs[:rows]
-    nearer_is_lower = np.abs(values - problem.row_lower) < np.abs(values - problem.row_upper)
-    limit = np.where(nearer_is_lower, problem.row_lower, problem.row_upper)
+    lower, upper = without_beyond(NO_LIMIT, problem.row_lower, problem.row_upper)
+    limit = np.where(np.abs(values - lower) < np.abs(values - upper), lower, upper)
     constants = _finite(np.abs(limit - values + sum_by(row, slope.jacobian * x[column], rows)[:rows]))
     rounding = _ROUNDING * sum_by(row, np.abs(slope.jacobian) * size[column], rows)[:rows]
     return np.where(constants > rounding, constants, 0.0)
@@ -108,6 +114,13 @@ def _variable_sizes(
         minimiser = np.abs(x - gradient / curvature)
     used = ~in_cost & (slope.jacobian != 0)
     row, column, entry = row[used], column[used], np.abs(slope.jacobian[used])
+
+    # A variable that an equality of its own holds at zero cannot change by what would matter elsewhere.
+    alone = (np.bincount(row, minlength=nlp.row_count)[: nlp.row_count] == 1) & (
+        problem.row_lower == problem.row_upper
+    )
+    pinned = np.isin(np.arange(nlp.size), column[np.isin(row, np.flatnonzero(alone))]) & (known == 0)
+    span = np.where(pinned, np.minimum(span, largest(known) or np.inf), span)
 
     size = known
     for _ in range(_SWEEPS):

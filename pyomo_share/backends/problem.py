@@ -5,10 +5,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_share.arrays import Vector
+from pyomo_share.arrays import Vector, without_beyond
 from pyomo_share.backends.nlp import Nlp, Slope
 from pyomo_share.decompose.parts import Part
 
+_INFINITE = 1e19  # as in IPOPT, a limit this far out is none
 _PUSH = 1e-2  # how far inside its bounds a start is moved when it cannot be evaluated on them
 
 
@@ -30,6 +31,7 @@ class Problem:
     upper: Vector
     row_lower: Vector
     row_upper: Vector
+    horizon: tuple[int | None, bool]  # the arguments that it was posed with
 
     def outputs(self, x: Vector) -> Vector:
         return self.nlp.outputs(x, self.parameters)[0]
@@ -41,6 +43,12 @@ class Problem:
         """The derivatives, with the Hessian of the Lagrangian."""
         weights = np.concatenate([point.row_multipliers, price, [1.0]])
         return Slope(*self.nlp.derivatives(point.x, self.parameters, weights))
+
+    def lagrangian_terms(self, jacobian: Vector, multipliers: Vector, price: Vector) -> Vector:
+        """What each nonzero of the Jacobian adds to the gradient of the Lagrangian without its bounds."""
+        weights = np.concatenate([multipliers, price, [1.0]])[self.nlp.jacobian_pattern.row]
+        with np.errstate(invalid="ignore"):
+            return np.where(weights != 0, jacobian * weights, 0.0)
 
     def point_at(self, x: Vector) -> Point:
         """A point within the bounds, with no multipliers."""
@@ -62,6 +70,7 @@ def pose(part: Part, nlp: Nlp, intervals: int | None = None, enforce: bool = Fal
 
     A horizon changes only parameters and limits, so nothing is differentiated again.
     """
+    horizon = intervals, enforce
     row_lower = np.concatenate([part.row_lower, part.lower])
     row_upper = np.concatenate([part.row_upper, part.upper])
     lower, upper = np.full(nlp.size + 1, -np.inf), np.full(nlp.size + 1, np.inf)
@@ -86,7 +95,11 @@ def pose(part: Part, nlp: Nlp, intervals: int | None = None, enforce: bool = Fal
         )
     start = _start(part, nlp, parameters, lower, upper)
     lower, upper = np.where(ended, start, lower), np.where(ended, start, upper)
-    return Problem(part, nlp, parameters, start, lower, upper, row_lower[nlp.rows], row_upper[nlp.rows])
+    limits = (
+        *without_beyond(_INFINITE, lower, upper),
+        *without_beyond(_INFINITE, row_lower[nlp.rows], row_upper[nlp.rows]),
+    )
+    return Problem(part, nlp, parameters, start, *limits, horizon)
 
 
 def _start(part: Part, nlp: Nlp, parameters: Vector, lower: Vector, upper: Vector) -> Vector:

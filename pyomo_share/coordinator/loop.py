@@ -5,8 +5,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from pyomo_share.arrays import Vector, largest
-from pyomo_share.coordinator.market import Iterate
+from pyomo_share.arrays import largest
+from pyomo_share.coordinator.market import Iterate, Market
 from pyomo_share.coordinator.restart import restart
 from pyomo_share.coordinator.session import Session
 from pyomo_share.coordinator.shortage import ShortageMonitor
@@ -37,7 +37,43 @@ def coordinate(session: Session, warm: bool, revise: Revision = lambda _: False)
     After each round `revise` hears whether the method has converged, and says whether it changed the
     problem.
     """
-    tol, first_scale = session.settings.tol, session.market.use_scale
+    try:
+        try:
+            _converge(session, warm, revise)
+        except Stop as stop:
+            if not _deserves_retry(session, stop):
+                raise
+            _retry_as_modelled(session, stop, revise)
+    except Stop as stop:
+        if stop.outcome is Outcome.INFEASIBLE and session.was_feasible:
+            raise _lost_feasibility(stop) from None
+        raise
+
+
+def _deserves_retry(session: Session, stop: Stop) -> bool:
+    """A limit that the user has set is final."""
+    ran_out = stop.outcome is Outcome.ROUND_LIMIT and session.settings.max_rounds is None
+    return session.method.retries_as_modelled and (stop.outcome.is_setback or ran_out)
+
+
+def _retry_as_modelled(session: Session, first: Stop, revise: Revision) -> None:
+    """Our scales are guesses. If the modeller's own fail too, the first attempt's report stands."""
+    session.close_round()
+    state = session.market, session.iterate
+    session.start_over(as_modelled=True)
+    session.renew_round_limit()
+    try:
+        _converge(session, False, revise)
+    except Stop as second:
+        if not second.outcome.is_setback and second.outcome is not Outcome.ROUND_LIMIT:
+            raise
+        session.market, session.iterate = state
+        raise first if second.unexplained or not first.unexplained else second from None
+
+
+def _converge(session: Session, warm: bool, revise: Revision) -> None:
+    """Run the method to ever tighter targets, until a point passes the audit."""
+    tol, first = session.settings.tol, session.market
     target, audits, first_round, patience = tol, 0, session.rounds, 0
     while True:
         try:
@@ -49,14 +85,15 @@ def coordinate(session: Session, warm: bool, revise: Revision = lambda _: False)
         warm = pause is not _Pause.OUTGROWN
         if pause is _Pause.REVISED:
             continue
-        _require_bounded(session, first_scale)
         scales_agree = _measure_again(session)
+        _require_bounded(session, first)
         if pause is _Pause.CONVERGED:
-            if (error := audit(session, session.iterate)) <= tol:
+            session.audit_error = audit(session, session.iterate)
+            if session.audit_error <= tol:
                 return
             audits += 1
             if audits == _MOST_AUDITS:
-                raise _imprecise(error)
+                raise _imprecise(session)
             target = max(min(target, session.errors.worst), target / 10) / 10 if scales_agree else tol
             patience = 1 + (session.rounds - first_round) // 2
         session.count_round("new units")
@@ -75,7 +112,10 @@ def _run(session: Session, warm: bool, target: float, patience: int, revise: Rev
                 return _Pause.REVISED
             if converged:
                 return _Pause.CONVERGED
-            market, is_plausible = session.market, session.errors.feasibility < _PLAUSIBLE
+            market, is_plausible = (
+                session.market,
+                session.errors.feasibility < _PLAUSIBLE and not session.as_modelled,
+            )
             if is_plausible and largest(iterate.use / market.use_scale[market.row]) > _OUTGROWN:
                 return _Pause.OUTGROWN
             shortage.observe()
@@ -122,26 +162,40 @@ def _measure_again(session: Session) -> bool:
 
 def audit(session: Session, iterate: Iterate) -> float:
     """The KKT error of the whole model, from each sub-system's own derivatives."""
-    market = session.market
-    local = session.team.ask(
-        [Audit(price, market.cost_scale, market.cost_ceiling) for price in market.post(iterate.price)]
-    )
+    market, price, tol = session.market, iterate.price, session.settings.tol
+    noise = np.abs(price) * (np.abs(price) <= tol * market.price_size(price, market.row_size(iterate.use)))
+    requests = [
+        Audit(own, market.cost_scale, market.cost_ceiling, blur, tol)
+        for own, blur in zip(market.post(price), market.post(noise), strict=True)
+    ]
     feasibility, complementarity, _ = market.errors(iterate)
-    return float(np.max([feasibility, complementarity, *local]))
+    return float(np.max([feasibility, complementarity, *session.team.ask(requests)]))
 
 
-def _imprecise(error: float) -> Stop:
+def _imprecise(session: Session) -> Stop:
     return Stop(
         Outcome.STALLED,
-        f"The method has settled, but the KKT conditions hold only to {error:.1e}. Loosen tol, give the "
-        "variables starting values of the right size, and replace abs, min, max and Expr_if by smooth forms.",
+        "The method has settled, but not at a point that meets the KKT conditions. Give the variables "
+        "starting values of the right size, and replace abs, min, max and Expr_if by smooth forms."
+        + session.precision_reached,
     )
 
 
-def _require_bounded(session: Session, first_scale: Vector) -> None:
+def _lost_feasibility(stop: Stop) -> Stop:
+    return Stop(
+        Outcome.FAILED,
+        "The model is feasible, but the solver left the points that meet its rows and found no way back. "
+        "Try another method, or tighter bounds around the starting values.",
+        stop.culprits,
+        stop.unexplained,
+    )
+
+
+def _require_bounded(session: Session, first: Market) -> None:
+    """Use without end proves nothing unless the costs at stake have grown with it."""
     market = session.market
-    endless = np.abs(session.iterate.use) > _ENDLESS * first_scale[market.row]
-    if endless.any():
+    endless = np.abs(session.iterate.use) > _ENDLESS * first.use_scale[market.row]
+    if endless.any() and _ENDLESS**0.5 * first.cost_ceiling < market.cost_ceiling < np.inf:
         users = listing(market.subsystem_names[k] for k in np.unique(market.owner[endless]))
         rows = listing(market.row_names[k] for k in np.unique(market.row[endless]))
         raise Stop(

@@ -7,7 +7,17 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pyomo_share.arrays import Index, Mask, Vector, excess, largest, largest_by, sum_by
+from pyomo_share.arrays import (
+    NO_LIMIT,
+    Index,
+    Mask,
+    Vector,
+    excess,
+    largest,
+    largest_by,
+    sum_by,
+    without_beyond,
+)
 from pyomo_share.messages import Sizes
 
 _Array = TypeVar("_Array", Vector, Index)
@@ -80,7 +90,10 @@ class Market:
     @cached_property
     def limit_size(self) -> Vector:
         """The magnitude of each row's smaller nonzero limit, or zero."""
-        sizes = [np.where(limit == 0, np.inf, np.abs(limit)) for limit in (self.lower, self.upper)]
+        sizes = [
+            np.where(limit == 0, np.inf, np.abs(limit))
+            for limit in without_beyond(NO_LIMIT, self.lower, self.upper)
+        ]
         return np.nan_to_num(np.minimum(*sizes), posinf=0.0)
 
     def total(self, by_link: Vector) -> Vector:

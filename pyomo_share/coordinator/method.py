@@ -30,6 +30,9 @@ class Method:
     """Even if those scales are much the same."""
     has_penalty: bool = False
     """If a sub-system fails, it starts again with a higher one."""
+    retries_as_modelled: bool = False
+    """If it fails, it starts again in the modeller's own scaling. A method that solves each sub-system
+    to the end need not, since each local solve does so itself."""
     needs_plans: bool = False
     """To resume, it needs the sub-systems' plans as well as their use."""
     needs_derivatives: bool = False

@@ -11,9 +11,10 @@ from pyomo_share.coordinator.market import Errors, Iterate, Market
 from pyomo_share.coordinator.method import Method
 from pyomo_share.deadline import Deadline, Outcome, Stop
 from pyomo_share.errors import listing
-from pyomo_share.messages import SetHorizon, Status, Survey, Team
+from pyomo_share.messages import SetHorizon, Sizes, Status, Survey, Team
 from pyomo_share.settings import Settings
 
+_ROUGH = 0.1  # no one would accept a larger relative error
 _FAULTS = {
     Status.INFEASIBLE: (
         Outcome.INFEASIBLE,
@@ -71,15 +72,17 @@ class Session:
         self.market, self.errors = market, Errors(math.nan, math.nan, math.nan)
         self.penalty_factor = 1.0  # a factor on the penalties, which rises when sub-systems stray
         self.stalls = 0
+        self.was_feasible = False  # whether a point has met every row, at the current final times
+        self.audit_error = 0.0  # of the last audit
         self.bound = self.objective = math.nan  # as in Round
         self.start_over()
 
-    def start_over(self) -> None:
-        """Go to the model's values, and take scales from them."""
-        market = self.market
-        sizes = self.team.ask([Survey(size) for size in market.post(market.limit_size)])
-        self.market = market.measured(sizes)
+    def start_over(self, as_modelled: bool = False) -> None:
+        """Go to the model's values, and take scales from them or else the modeller's own."""
+        market, self.as_modelled = self.market, as_modelled
+        sizes = self.team.ask([Survey(size, None, as_modelled) for size in market.post(market.limit_size)])
         self.iterate = Iterate(np.zeros(market.row_count), np.concatenate([s.use for s in sizes]))
+        self._take(sizes)
 
     @property
     def rounds(self) -> int:
@@ -106,12 +109,17 @@ class Session:
     def set_horizons(self, horizons: Mapping[int, int], enforced: Collection[int]) -> None:
         """Fix the final times. The news needs no reply, so it is no round of its own."""
         self.close_round()
+        self.was_feasible &= not horizons
         self.horizons = dict(horizons)
         count = len(self.market.subsystem_names)
         self.team.ask(
             [SetHorizon(horizons[k], k in enforced) if k in horizons else None for k in range(count)]
         )
-        if self.settings.max_rounds is None:  # the default is meant for one set of final times
+        self.renew_round_limit()
+
+    def renew_round_limit(self) -> None:
+        """The default limit is meant for one attempt at one set of final times."""
+        if self.settings.max_rounds is None:
             self.round_limit = self.rounds + self.method.round_limit
 
     def _allow_round(self) -> None:
@@ -120,9 +128,16 @@ class Session:
         if self.rounds >= self.round_limit:
             raise Stop(
                 Outcome.ROUND_LIMIT,
-                f"The limit of {self.round_limit} rounds was reached with a relative error of "
-                f"{self.errors.worst:.1e}. Raise max_rounds, loosen tol, or try another method.",
+                f"The limit of {self.round_limit} rounds was reached. Raise max_rounds or try another method."
+                + self.precision_reached,
             )
+
+    @property
+    def precision_reached(self) -> str:
+        """A sentence on the error that `tol` is compared with, if a looser one would be of any use."""
+        error = self.errors.worst if self.errors.worst > self.settings.tol else self.audit_error
+        is_near = self.settings.tol < error < _ROUGH
+        return f" The relative error is {error:.1e}: if that will do, loosen tol." if is_near else ""
 
     def use_of(self, replies: Sequence[Any]) -> Vector:
         """The use in the replies, by link. It ends the run if a sub-system could not answer."""
@@ -135,6 +150,7 @@ class Session:
     def note(self, iterate: Iterate) -> Errors:
         """Take the latest round's result."""
         self.iterate, self.errors = iterate, self.market.errors(iterate)
+        self.was_feasible |= max(self.errors.feasibility, iterate.local_error) <= self.settings.tol
         self._open_step = self._open_step or self.method.name
         self.close_round()
         return self.errors
@@ -156,4 +172,11 @@ class Session:
         market, (price, use, *_) = self.market, self.iterate
         size = np.maximum(market.magnitude(use), np.minimum(market.limit_size, market.use_scale))
         size[market.vanished(use)] = 0.0  # such a row says nothing about the size of its users
-        self.market = market.measured(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
+        self.as_modelled = False
+        self._take(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
+
+    def _take(self, sizes: Sequence[Sizes]) -> None:
+        self.market = self.market.measured(sizes)
+        if all(s.holds for s in sizes) and not self.as_modelled:
+            held = Iterate(self.iterate.price, np.concatenate([s.use for s in sizes]))
+            self.was_feasible |= self.market.errors(held).feasibility <= self.settings.tol

@@ -10,6 +10,7 @@ from pyomo_share.errors import listing
 from pyomo_share.messages import Probe, Quote, Status
 
 _PROXIMAL = 1e-6  # keeps a probe bounded, and its proof valid for a million scales around the plan
+_NEAR = 1.05  # times the proved shortfall: a plan's own is then stated as the true one
 _NEGLIGIBLE = 1e-3  # of the largest weight in a direction
 
 
@@ -21,13 +22,10 @@ class ShortageMonitor:
         self._patience = session.method.shortage_patience
         self._stall = Stall()
         self._earlier_price = session.iterate.price
-        self._was_feasible = False
 
     def observe(self) -> None:
         session = self._session
-        feasibility = session.errors.feasibility
-        self._was_feasible |= feasibility <= session.settings.tol
-        if self._stall.observe(feasibility) >= self._patience:
+        if self._stall.observe(session.errors.feasibility) >= self._patience:
             self.probe()
             self._patience, self._stall.rounds = 1.5 * self._patience, 0
         if not self._stall.rounds:
@@ -37,7 +35,7 @@ class ShortageMonitor:
         """Raise Stop if a weighted sum of the rows exceeds its limit however little anyone uses."""
         session = self._session
         market, (price, use, *_) = session.market, session.iterate
-        if self._was_feasible or not session.errors.feasibility > session.settings.tol:
+        if session.was_feasible or not session.errors.feasibility > session.settings.tol:
             return
         # When rows conflict, prices run away in the direction that proves it.
         self._test(market.admissible(price - self._earlier_price))
@@ -58,18 +56,26 @@ class ShortageMonitor:
         shortfall = weight @ (market.total(least) - market.priced_limit(weight))
         held_back = _PROXIMAL * np.sum(((least - use) / size[market.row]) ** 2)
         if shortfall > held_back + session.settings.tol * (np.abs(weight) @ size) / 2:
-            raise Stop(Outcome.INFEASIBLE, self._explain(weight != 0, [least, use]))
+            raise Stop(
+                Outcome.INFEASIBLE,
+                "The shared rows cannot cover the least possible demand: "
+                f"{self._shortfalls(weight, float(shortfall), least)}. "
+                "Raise their limits, or relax what the sub-systems must achieve.",
+            )
 
-    def _explain(self, involved: np.ndarray, plans: list[Vector]) -> str:
-        market = self._session.market
-        violations = [np.abs(market.violation(plan)) * involved for plan in plans]
-        short = min(violations, key=lambda violation: float(np.linalg.norm(violation / market.use_scale)))
-        worst_first = np.argsort(-short / market.use_scale, kind="stable")
-        rows = listing(
-            f"{market.row_names[k]} (shortfall {short[k]:.4g})" if short[k] else market.row_names[k]
-            for k in worst_first[involved[worst_first]]
-        )
-        return (
-            f"The shared rows cannot cover the least possible demand: {rows}. "
-            "Raise their limits, or relax what the sub-systems must achieve."
-        )
+    def _shortfalls(self, weight: Vector, proved: float, least: Vector) -> str:
+        """The weighted shortfall is at least `proved`. A plan that exceeds hardly more shows the true one."""
+        iterate = self._session.iterate
+        plans = [least] if iterate.local_error else [least, iterate.use]  # those that meet the local rows
+        market, tol = self._session.market, self._session.settings.tol
+        rows = np.flatnonzero(weight)
+        for plan in sorted(plans, key=lambda plan: np.linalg.norm(market.violation(plan) / market.use_scale)):
+            short = np.abs(market.violation(plan))
+            short[short <= tol / 2 * market.row_size(plan)] = 0.0
+            if short.any() and not short[weight == 0].any() and np.abs(weight) @ short <= _NEAR * proved:
+                return listing(
+                    f"{market.row_names[k]} (shortfall {short[k]:.4g})" if short[k] else market.row_names[k]
+                    for k in rows[np.argsort(-(short / market.use_scale)[rows], kind="stable")].tolist()
+                )
+        names, in_all = listing(market.row_names[k] for k in rows), " in all" * (len(rows) > 1)
+        return f"{names} (shortfall at least {proved / largest(weight):.4g}{in_all}, a lower bound)"

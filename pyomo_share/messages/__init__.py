@@ -105,6 +105,7 @@ class Survey(NamedTuple):
 
     row_size: Vector
     price: Vector | None = None
+    as_modelled: bool = False  # work in the modeller's own scaling, as plain IPOPT would
 
 
 class Sizes(NamedTuple):
@@ -114,6 +115,7 @@ class Sizes(NamedTuple):
     use_scale: Vector
     cost_scale: float  # with what it pays for its use
     own_cost: float  # without
+    holds: bool  # the current plan meets the sub-system's own rows
 
 
 class Audit(NamedTuple):
@@ -122,6 +124,8 @@ class Audit(NamedTuple):
     price: Vector
     cost_scale: float
     cost_ceiling: float
+    price_noise: Vector  # the part of each price that cannot be told from zero
+    tol: float
 
 
 class Report(NamedTuple):

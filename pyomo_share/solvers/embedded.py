@@ -27,8 +27,10 @@ class Embedded(NamedTuple):
     ) -> tuple[Status, Point]:
         nlp, size, scale = problem.nlp, scales.variable, goal.scale(scales)
         sharp = goal.stiffness >= _STIFF
-        if (key := (self, warm, sharp)) not in nlp.workspaces:
-            nlp.workspaces[key] = Ipopt(_program(nlp), self.accuracy, warm=warm, sharp=sharp)
+        if (key := (self, warm, sharp, scales.as_modelled)) not in nlp.workspaces:
+            nlp.workspaces[key] = Ipopt(
+                _program(nlp), self.accuracy, warm=warm, sharp=sharp, as_modelled=scales.as_modelled
+            )
         price, penalty, target = goal.quote
         centre = start.x if goal.centre is None else goal.centre
         parameters = [problem.parameters, size, 1 / scales.row, price / scale, penalty / scale, target]
@@ -45,7 +47,7 @@ class Embedded(NamedTuple):
             problem.row_lower / scales.row,
             problem.row_upper / scales.row,
         )
-        status, x, row_multipliers, bound_multipliers, _ = nlp.workspaces[key].solve(case, deadline)
+        status, x, row_multipliers, bound_multipliers, *_ = nlp.workspaces[key].solve(case, deadline)
         x = np.clip(x * size, problem.lower, problem.upper)
         return status, Point(x, row_multipliers * scale / scales.row, bound_multipliers * scale / size)
 

@@ -6,36 +6,39 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from pyomo_share.arrays import Vector, excess, largest
+from pyomo_share.arrays import Vector, excess, largest, without_beyond
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
+from pyomo_share.solvers.verbosity import VERBOSE
 
 _DIVERGED = 1e15
 _CANCELLING = 1e6  # multipliers this large suggest equalities that repeat each other, up to rounding
-_FAR = 1e10  # a solve that fails this far out has diverged too
+_FAR = 1e6  # a limit this far out only slows IPOPT, and a solve that fails beyond it may have diverged
 _ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
 
 # Not check_derivatives_for_naninf: CasADi checks anyway, and IPOPT would crash on an equality that is NaN.
-_OPTIONS = {
+_ALWAYS = {
     "print_time": False,
     "show_eval_warnings": False,
     "inputs_check": False,  # it would print a warning about equalities that repeat each other
     "iteration_callback_step": 5,
-    "ipopt.print_level": 0,
     "ipopt.sb": "yes",
     "ipopt.option_file_name": "",
-    "ipopt.nlp_scaling_method": "none",  # the problem arrives scaled
     "ipopt.honor_original_bounds": "yes",
+}
+_SCALED = {
+    "ipopt.nlp_scaling_method": "none",
     "ipopt.diverging_iterates_tol": _DIVERGED,
     "ipopt.acceptable_iter": 8,
-    "ipopt.mumps_permuting_scaling": 0,
-    "ipopt.mumps_scaling": 0,
+    "ipopt.kappa_d": 1e-2,  # a variable with one bound and no cost drifts to the inverse of this
 }
 _WARM = {
     "ipopt.warm_start_init_point": "yes",
     "ipopt.mu_strategy": "adaptive",
     "ipopt.mu_init": 1e-8,
     "ipopt.max_iter": 100,
+    "ipopt.mumps_permuting_scaling": 0,  # these cost more than the few iterations
+    "ipopt.mumps_scaling": 0,
     **{
         f"ipopt.warm_start_{name}": 1e-9
         for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
@@ -89,6 +92,7 @@ class Result(NamedTuple):
     row_multipliers: Vector
     bound_multipliers: Vector
     hit_iteration_limit: bool = False
+    reach: float = 0.0  # the largest magnitude of a variable or a row
 
 
 class Case(NamedTuple):
@@ -103,6 +107,13 @@ class Case(NamedTuple):
 
     def widened(self, slack: Vector) -> "Case":
         return self._replace(row_lower=self.row_lower - slack, row_upper=self.row_upper + slack)
+
+    def without_far_limits(self) -> "Case":
+        limits = (
+            *without_beyond(_FAR, self.lower, self.upper),
+            *without_beyond(_FAR, self.row_lower, self.row_upper),
+        )
+        return self if all(map(np.array_equal, limits, self[2:])) else Case(*self[:2], *limits)
 
     def given_up(self, status: Status) -> Result:
         return Result(status, *self.start)
@@ -127,7 +138,10 @@ class _Guard(casadi.Callback):
 
 
 class Ipopt:
-    """One program, to be solved for many parameters and limits."""
+    """One program, to be solved for many parameters and limits.
+
+    The program is taken to be well scaled, unless it is `as_modelled`: then IPOPT keeps its own defaults.
+    """
 
     def __init__(
         self,
@@ -136,18 +150,24 @@ class Ipopt:
         *,
         warm: bool = False,
         sharp: bool = False,
+        as_modelled: bool = False,
         max_iter: int = 1000,
     ) -> None:
-        self._guard, self._accuracy = _Guard(), accuracy
-        options = {
-            **_OPTIONS,
-            "ipopt.max_iter": max_iter,
+        self._guard, self._accuracy, self._as_modelled = _Guard(), accuracy, as_modelled
+        ours = {
+            **_SCALED,
             "ipopt.tol": accuracy,
             "ipopt.mu_min": accuracy / 100,
             "ipopt.bound_relax_factor": accuracy / 10,
             "ipopt.acceptable_tol": 100 * accuracy,
             **(_WARM if warm else {}),
             **(_SHARP if sharp else {}),
+        }
+        options = {
+            **_ALWAYS,
+            "ipopt.print_level": 5 if VERBOSE.get() else 0,
+            "ipopt.max_iter": max_iter,
+            **({} if as_modelled else ours),
             "iteration_callback": self._guard,
             **program.derivatives(),
         }
@@ -162,6 +182,13 @@ class Ipopt:
     def solve(self, case: Case, deadline: Deadline) -> Result:
         if (case.lower > case.upper).any():
             return case.given_up(Status.INFEASIBLE)
+        if not self._as_modelled and (near := case.without_far_limits()) is not case:
+            result = self._solve(near, deadline)
+            if result.reach < _FAR:
+                return result
+        return self._solve(case, deadline)
+
+    def _solve(self, case: Case, deadline: Deadline) -> Result:
         # IPOPT refuses more equalities than unknowns, even if they merely repeat each other.
         equal = case.row_lower == case.row_upper
         surplus, slack = equal.sum() - (case.lower < case.upper).sum(), self._accuracy * equal
@@ -188,8 +215,16 @@ class Ipopt:
         x, row_multipliers, bound_multipliers = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         if not np.isfinite(x).all():
             return case.given_up(Status.NOT_A_NUMBER)
-        status = _STATUS.get(ending, Status.FAILED)
+        status, rows = _STATUS.get(ending, Status.FAILED), found["g"].full().ravel()
         if status is Status.UNBOUNDED or (status is Status.FAILED and largest(x) > _FAR):
-            violation = largest(excess(found["g"].full().ravel(), low, high))
-            status = Status.FAILED if violation > _ASTRAY * largest(x) else Status.UNBOUNDED
-        return Result(status, x, row_multipliers, bound_multipliers, ending == "Maximum_Iterations_Exceeded")
+            holds = largest(excess(rows, low, high)) <= _ASTRAY * largest(x)
+            # A variable can also run away where the cost is flat.
+            status = Status.UNBOUNDED if holds and float(found["f"]) < -_FAR else Status.FAILED
+        return Result(
+            status,
+            x,
+            row_multipliers,
+            bound_multipliers,
+            ending == "Maximum_Iterations_Exceeded",
+            max(largest(x), largest(rows)),
+        )

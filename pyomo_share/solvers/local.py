@@ -18,6 +18,7 @@ class Scales(NamedTuple):
     row: Vector
     use: Vector
     cost: float  # zero for a sub-system that has no cost and pays no price
+    as_modelled: bool = False  # they are the modeller's own, and a solver is to keep to its own defaults
 
     def cost_under(self, price: Vector) -> float:
         return max(self.cost, largest(price * self.use))
@@ -31,14 +32,22 @@ class Goal(NamedTuple):
     stiffness: float = 0.0
     centre: Vector | None = None
 
+    def value(self, problem: Problem, x: Vector) -> float:
+        """Without the proximal term."""
+        (price, penalty, target), outputs = self.quote, problem.outputs(x)
+        use = outputs[problem.nlp.row_count : -1]
+        return float(self.with_cost * outputs[-1] + price @ use + penalty @ (use - target) ** 2 / 2)
+
     def scale(self, scales: Scales) -> float:
         """The order of magnitude of this objective."""
         price, penalty, _ = self.quote
+        if scales.as_modelled:
+            return scales.cost
         own = max(scales.cost * self.with_cost, largest(price * scales.use))
         return max(own, _PENALTY_SHARE * largest(penalty * scales.use**2)) or 1.0
 
 
-class Member(Protocol):
+class Member(NamedTuple):
     """A sub-system, as part of a monolithic solve."""
 
     problem: Problem

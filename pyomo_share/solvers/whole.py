@@ -28,7 +28,10 @@ def solve_whole(
     low, high = np.hstack([*((p.row_lower, p.row_upper) for p in problems), shared[:2]]) / scale
     start = np.concatenate([member.point.x for member in members]) / size, 0 * scale, 0 * size
     solver = Ipopt(
-        whole_program(problems, size, np.append(scale, shared.cost_scale)), accuracy, max_iter=max_iter
+        whole_program(problems, size, np.append(scale, shared.cost_scale)),
+        accuracy,
+        max_iter=max_iter,
+        as_modelled=members[0].scales.as_modelled,
     )
     found = solver.solve(Case(start, np.empty(0), lower, upper, low, high), deadline)
 

@@ -12,6 +12,7 @@ from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages import Status, TellCost
 from pyomo_share.solvers.local import SharedRows
 
+_FIRST_ITERATIONS = 1000  # in our own scales; if that many do not suffice, they are poor
 _ENDINGS = {
     Status.INFEASIBLE: (Outcome.INFEASIBLE, "The model is infeasible. Relax its rows or bounds."),
     Status.UNBOUNDED: (Outcome.UNBOUNDED, "The model is unbounded. Bound its variables."),
@@ -24,10 +25,12 @@ _ENDINGS = {
 
 
 def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    """One solve a run. The loop starts another, in new units, if the first proves imprecise."""
+    """One solve a run. The loop starts another, in other scales, if this one fails or proves imprecise."""
     market, host = session.market, session.team
     assert isinstance(host, Host)
-    iterations = session.settings.max_rounds or MONOLITHIC.round_limit
+    iterations = session.settings.max_rounds or (
+        MONOLITHIC.round_limit if session.as_modelled else _FIRST_ITERATIONS
+    )
     session.count_round("monolithic")
     result = host.solve_whole(
         SharedRows(market.lower, market.upper, market.use_scale, market.cost_scale), iterations
@@ -44,4 +47,6 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
     )
 
 
-MONOLITHIC = Method("monolithic", monolithic, "everything", round_limit=3_000, splits=False)
+MONOLITHIC = Method(
+    "monolithic", monolithic, "everything", round_limit=3_000, retries_as_modelled=True, splits=False
+)

@@ -1,11 +1,12 @@
 """Takes a decomposition to an Ending."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo_share.coordinator.loop import coordinate
 from pyomo_share.coordinator.method import Method
-from pyomo_share.coordinator.session import Observer, Session
+from pyomo_share.coordinator.session import Observer, Round, Session
 from pyomo_share.deadline import Deadline, Outcome, Stop, interruption
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.errors import ShareError
@@ -64,7 +65,7 @@ class Run:
             session.observers += observers
             warm = self._resume(session)
             if checkpoint := self._checkpoint:
-                session.observers.insert(0, lambda _: checkpoint.save(session))
+                session.observers.insert(0, partial(_save, checkpoint, session))
             run_rounds(session, warm, self._latest, ending)
         except Stop as stop:
             ending.stop = stop
@@ -106,7 +107,7 @@ class Run:
             ending.plans = _plans(session, with_duals and not stop, stop)
             ending.objective = self._objective(sum(plan.cost for plan in ending.plans))
             if stop and stop.unexplained:
-                self._explain(ending)
+                self._explain(ending, session.was_feasible)
             elif not stop and self._settings.check:
                 ending.check = check(session, ending.objective, self._fresh(MONOLITHIC), self._objective)
         except Stop as lost:  # a worker, or the time for the check
@@ -114,18 +115,22 @@ class Run:
         ending.suspects = ending.suspects or [plan.suspects for plan in ending.plans]
         ending.timings["report"] = self._deadline.lap()
 
-    def _explain(self, ending: Ending) -> None:
+    def _explain(self, ending: Ending, was_feasible: bool) -> None:
         """ADMM can tell which sub-system or shared row is at fault, so let it try."""
         session = self._fresh(ADMM, _DIAGNOSIS_ROUNDS)
         try:
             session.set_horizons(ending.horizons, ending.horizons.keys())
             coordinate(session, False)
         except Stop as stop:
+            if stop.outcome is Outcome.INFEASIBLE and was_feasible:
+                return
             if stop.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) or stop.culprits:
                 ending.stop, ending.suspects = stop, [plan.suspects for plan in _plans(session, False, stop)]
         else:
             if ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
-                message = "The monolithic solve failed, but ADMM solves this model. Use method='admm'."
+                message = (
+                    f"The {self._method.name} solve failed, but ADMM solves this model. Use method='admm'."
+                )
                 ending.stop = Stop(Outcome.FAILED, message)
 
     def _fresh(self, method: Method, max_rounds: int | None = None) -> Session:
@@ -135,6 +140,10 @@ class Run:
 
     def _objective(self, cost: float) -> float:
         return self._decomposition.sign * (self._decomposition.constant_cost + cost)
+
+
+def _save(checkpoint: Checkpoint, session: Session, _: Round) -> None:
+    checkpoint.save(session)
 
 
 def _plans(session: Session, with_duals: bool, stop: Stop | None) -> list[Any]:

@@ -1,0 +1,80 @@
+"""The attempts at one local solve, from the cheapest to the surest."""
+
+from typing import NamedTuple
+
+from pyomo_share.agents.scaling import modellers_scales, settled_scales
+from pyomo_share.arrays import largest
+from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.backends.unreduced import reduced_point, without_presolve
+from pyomo_share.deadline import Deadline
+from pyomo_share.messages import Status
+from pyomo_share.solvers.local import Goal, LocalSolver, Scales
+
+OUTGROWN = 1e3  # times its scale: a solution this large is solved again in better scales
+_MOST_REGROWTHS = 4
+
+
+class Attempt(NamedTuple):
+    status: Status
+    point: Point
+    scales: Scales  # that suit the point
+
+
+def minimise(
+    solver: LocalSolver,
+    problem: Problem,
+    goal: Goal,
+    start: Point,
+    scales: Scales,
+    warm: bool,
+    deadline: Deadline,
+) -> Attempt:
+    """Try a warm start, a cold one, and then what plain IPOPT would do with the model as it is written."""
+    price = goal.quote.price
+
+    def attempt(start: Point, scales: Scales, warm: bool = False) -> Attempt:
+        start = start if warm else problem.point_at(start.x)
+        return Attempt(*solver.solve(problem, scales, goal, start, warm, deadline), scales)
+
+    def rescaled(found: Attempt) -> Scales:
+        slope = problem.slope(found.point, price)
+        return settled_scales(problem, found.point.x, slope, 0 * price, price, found.scales)
+
+    found = attempt(start, scales, warm)
+    if warm and found.status is not Status.SOLVED:
+        found = attempt(start, scales)
+    if found.status is not Status.SOLVED:
+        plain = Attempt(*_as_modelled(solver, problem, goal, deadline), scales)
+        if plain.status is Status.SOLVED:
+            polished = attempt(plain.point, rescaled(plain), warm=True)
+            found = polished if polished.status is Status.SOLVED else plain._replace(scales=polished.scales)
+        elif found.status is Status.FAILED and not (goal.stiffness and plain.status is Status.UNBOUNDED):
+            found = plain
+
+    for _ in range(_MOST_REGROWTHS):
+        if found.status is not Status.SOLVED or largest(found.point.x / found.scales.variable) < OUTGROWN:
+            return found
+        again = attempt(found.point, rescaled(found))
+        gain = goal.value(problem, found.point.x) - goal.value(problem, again.point.x)
+        if again.status is not Status.UNBOUNDED and (
+            again.status is not Status.SOLVED
+            or (largest(again.point.x / again.scales.variable) >= OUTGROWN and not gain > goal.scale(scales))
+        ):
+            return found._replace(
+                scales=again.scales
+            )  # it is no better, or only drifts where the cost is flat
+        found = again
+    still_growing = (
+        found.status is Status.SOLVED and largest(found.point.x / found.scales.variable) >= OUTGROWN
+    )
+    return found._replace(status=Status.UNBOUNDED) if still_growing else found
+
+
+def _as_modelled(
+    solver: LocalSolver, problem: Problem, goal: Goal, deadline: Deadline
+) -> tuple[Status, Point]:
+    """From the model's own values. A proximal term is left out, since it is stated in other scales."""
+    source, plain_goal = without_presolve(problem), Goal(goal.quote, goal.with_cost)
+    scales, start = modellers_scales(source, source.start), source.point_at(source.start)
+    status, point = solver.solve(source, scales, plain_goal, start, False, deadline)
+    return status, reduced_point(problem, source, point)
