@@ -7,7 +7,8 @@ The names in `__all__` are the public interface; the modules below this one are 
 import pyomo.environ  # noqa: F401  (registers the dae transformations that ours applies)
 
 from pyomo_share._version import VERSION as __version__
-from pyomo_share.decompose.inspection import describe, suggest
+from pyomo_share.decompose.inspection import describe
+from pyomo_share.decompose.suggestion import suggest
 from pyomo_share.errors import ShareError, ShareWarning
 from pyomo_share.modeling import discretize as _discretize  # noqa: F401
 from pyomo_share.modeling.marks import share

@@ -133,8 +133,13 @@ def test_interruption(method, callback):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
+@pytest.fixture
+def ipopt_only(monkeypatch):
+    monkeypatch.setattr("pyomo_share.agents.together._groups", lambda agents: [])
+
+
 @pytest.mark.parametrize("lasting", [False, True])
-def test_a_solve_that_fails_in_mid_run_is_retried_cold(monkeypatch, lasting):
+def test_a_solve_that_fails_in_mid_run_is_retried_cold(monkeypatch, ipopt_only, lasting):
     real, calls = Embedded.solve, []
 
     def flaky(self, problem, units, goal, start, warm, watch):
@@ -151,7 +156,7 @@ def test_a_solve_that_fails_in_mid_run_is_retried_cold(monkeypatch, lasting):
     assert calls[4:6] == [True, False]
 
 
-def test_a_solver_that_claims_a_wrong_optimum_is_not_believed(monkeypatch):
+def test_a_solver_that_claims_a_wrong_optimum_is_not_believed(monkeypatch, ipopt_only):
     monkeypatch.setattr(
         Embedded, "solve", lambda self, problem, units, goal, start, *_: (Status.SOLVED, start)
     )

@@ -150,15 +150,19 @@ class Agent:
         """Make the minimiser of a goal the current plan."""
         status, point, scales = self.minimise(self.problem, goal, self.warm, deadline)
         if status is Status.SOLVED:
-            # Scales that grew for one wild answer would make later, ordinary ones imprecise.
-            fits = largest(point.x / self.surveyed_scales.variable) < OUTGROWN
-            self.scales = self.surveyed_scales if fits and self.warm else scales
-            self.point, self.warm, self._was_feasible = point, True, True
+            self.accept(point, scales)
         elif status is Status.INFEASIBLE and (self.warm or self._was_feasible):
             return Status.FAILED
         elif status in (Status.INFEASIBLE, Status.NOT_A_NUMBER):
             self.point = point  # for the report, which names the rows at fault
         return status
+
+    def accept(self, point: Point, scales: Scales) -> None:
+        """Make a solution, which was found in these scales, the current plan."""
+        # Scales that grew for one wild answer would make later, ordinary ones imprecise.
+        fits = largest(point.x / self.surveyed_scales.variable) < OUTGROWN
+        self.scales = self.surveyed_scales if fits and self.warm else scales
+        self.point, self.warm, self._was_feasible = point, True, True
 
     def minimise(self, problem: Problem, goal: Goal, warm: bool, deadline: Deadline) -> Attempt:
         """Solve from the current plan, and leave that as it is."""

@@ -67,7 +67,7 @@ class Host:
 
             self._solver = External(settings.block_solver, settings.keepfiles)
         with np.errstate(all="ignore"):
-            self.agents = [Agent(part, backend, self._solver) for part in parts]
+            self.agents = [Agent(part, backend, self._solver) for part in deadline.checked(parts)]
         self._halves: dict[type, Any] = {}
 
     def ask(self, requests: Sequence[Any]) -> list[Any]:

@@ -141,11 +141,14 @@ class Session:
 
     def use_of(self, replies: Sequence[Any]) -> Vector:
         """The use in the replies, by link. It ends the run if a sub-system could not answer."""
+        self.require_solved(replies)
+        return np.concatenate([reply.use for reply in replies])
+
+    def require_solved(self, replies: Sequence[Any]) -> None:
         for status, (outcome, message) in _FAULTS.items():
             if culprits := [k for k, reply in enumerate(replies) if reply.status is status]:
                 names = listing(self.market.subsystem_names[k] for k in culprits)
                 raise Stop(outcome, message.format(names), culprits)
-        return np.concatenate([reply.use for reply in replies])
 
     def note(self, iterate: Iterate) -> Errors:
         """Take the latest round's result."""

@@ -77,5 +77,5 @@ class ShortageMonitor:
                     f"{market.row_names[k]} (shortfall {short[k]:.4g})" if short[k] else market.row_names[k]
                     for k in rows[np.argsort(-(short / market.use_scale)[rows], kind="stable")].tolist()
                 )
-        names, in_all = listing(market.row_names[k] for k in rows), " in all" * (len(rows) > 1)
+        names, in_all = listing(market.row_names[k] for k in rows.tolist()), " in all" * (len(rows) > 1)
         return f"{names} (shortfall at least {proved / largest(weight):.4g}{in_all}, a lower bound)"

@@ -142,3 +142,5 @@ class Plan(NamedTuple):
     cost: float
     multipliers: Vector | None  # of the local rows; positive where the upper limit binds
     suspects: Index  # the outputs (rows, uses, cost) that are not finite, or else the violated rows
+    bound_multipliers: Vector | None = None  # of the variables; positive where the upper bound binds
+    sizes: Vector | None = None  # the magnitude in which each variable was solved for

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_share.agents.host import AgentSettings, Host
+from pyomo_share.agents.host import AgentSettings
 from pyomo_share.coordinator.market import Market
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.decompose.parts import Unsuitable
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.executors.cluster import cluster_links
+from pyomo_share.executors.local import LocalTeam
 from pyomo_share.executors.processes import ProcessLink
 from pyomo_share.executors.remote import RemoteTeam
 from pyomo_share.messages import Team
@@ -45,7 +46,7 @@ def build_team(
     parts, chosen = decomposition.parts, AgentSettings.of(settings)
     try:
         if remote is None:
-            return Host(parts, chosen, deadline, memory.compiled)
+            return LocalTeam(parts, chosen, deadline, memory.compiled)
         remote.build(parts, chosen._replace(block_solver=portable(chosen.block_solver)))
         return remote
     except Unsuitable as refusal:
