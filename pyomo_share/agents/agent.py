@@ -10,7 +10,7 @@ from pyomo_share.agents.optimality import Yardstick, infeasibility, kkt_error, w
 from pyomo_share.agents.plan import write_plan
 from pyomo_share.agents.scaling import first_scales, modellers_scales, own_cost, settled_scales
 from pyomo_share.arrays import Vector, largest
-from pyomo_share.backends.problem import Backend, Problem, pose
+from pyomo_share.backends.problem import Backend, Point, Problem, pose
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.parts import Part
 from pyomo_share.messages import (
