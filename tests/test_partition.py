@@ -38,6 +38,8 @@ def test_a_plant_that_shares_nothing_stays_its_own():
 
 def test_each_end_of_a_cut_is_one_subsystem_named_after_its_units():
     m = line(pyo.ConcreteModel(), 6)
+    m.density = pyo.Var()
+    m.feed = pyo.Constraint(expr=m.density == 2)
     ps.share(m.pipe[1])
     assert subsystems(m) == ["unit[0]+unit[1]", "unit[2]+unit[3]+2 more"]
 

@@ -36,13 +36,12 @@ def partition(terms: Terms, allow_ties: bool = False, fine: bool = False) -> Par
     numbers: dict[int, int] = {}
     owner = np.array([numbers.setdefault(id(d), len(numbers)) if d else -1 for d in declared], np.intp)[home]
     owners = list({id(d): d for d in declared if d}.values())
-    piece = components(terms, owner)
-    if not fine:
-        piece = _join_at_ports(terms, piece, owner >= 0)
+    arcs = [] if fine else [arc for arc in arc_of(terms.sources[SHARED].components) if arc is not None]
     stands_alone = np.isin(terms.kind, [SHARED, COST] if fine else [SHARED]) & (terms.slot_count > 0)
-    part_of = _adopt_bystanders(
-        piece, terms.slots[terms.slot_start[stands_alone]], owner >= 0, lineages, home
-    )
+    users = terms.slots[terms.slot_start[stands_alone]]
+    piece = _join_at_ports(components(terms, owner), users, owner >= 0, port_variables(arcs, terms.variables))
+    flowsheets = {id(arc.parent_block()) for arc in arcs}
+    part_of = _adopt_bystanders(piece, users, owner >= 0, lineages, home, flowsheets)
     count = int(part_of.max()) + 1
 
     members: list[list[int]] = [[] for _ in range(count)]
@@ -93,20 +92,25 @@ def _active_declaration(block: Any) -> Declaration | None:
     return declaration_of(block) if block.active else None
 
 
-def _join_at_ports(terms: Terms, piece: Index, is_declared: Mask) -> Index:
-    """One end of a shared Arc is one sub-system, even if no row links its pressure with its flow."""
-    ports = port_variables(arc_of(terms.sources[SHARED].components), terms.variables)
+def _join_at_ports(piece: Index, users: Index, is_declared: Mask, ports: list[Index]) -> Index:
+    """One end of a shared Arc is one sub-system, even if no row links its pressure with its flow.
+
+    Unless that would leave the variables `users` all in one, and nothing to coordinate.
+    """
+    if not ports:
+        return piece
     closed = np.isin(piece, piece[is_declared])
-    merged = joined(piece, [port[~closed[port]] for port in ports]) if ports else piece
-    return merged if merged.any() else piece
+    merged = joined(piece, [port[~closed[port]] for port in ports])
+    return merged if len(set(merged[users].tolist())) > 1 else piece
 
 
 def _adopt_bystanders(
-    piece: Index, users: Index, is_declared: Mask, lineages: list[list[Any]], home: Index
+    piece: Index, users: Index, is_declared: Mask, lineages: list[list[Any]], home: Index, flowsheets: set[int]
 ) -> Index:
     """Pieces without any of the variables `users` join the one sub-system that their Block holds, if any.
 
-    A flowsheet has many, such as its pressures or the cost of a vessel of fixed size.
+    A plant has many, such as its pressures or the cost of a vessel of fixed size. In the `flowsheets` that are
+    cut into several sub-systems, they join the first.
     """
     matters = np.zeros(int(piece.max()) + 1, bool)
     matters[piece[users]] = True
@@ -115,13 +119,14 @@ def _adopt_bystanders(
         return piece
     places, tenants, host = _pairs(piece, home), defaultdict(set), np.arange(len(matters))
     for own, block in places:
-        for holder in lineages[block][:-1] if matters[own] else ():
-            tenants[id(holder)].add(own)
+        for holder in lineages[block] if matters[own] else ():
+            if holder is not lineages[block][-1] or id(holder) in flowsheets:
+                tenants[id(holder)].add(own)
     closed = set(declared.tolist())
     for own, block in reversed(places):
-        nearest: set[int] = next((tenants[id(b)] for b in lineages[block] if id(b) in tenants), set())
-        if not matters[own] and len(nearest) == 1 and not nearest & closed:
-            (host[own],) = nearest
+        nearest = next((id(b) for b in lineages[block] if id(b) in tenants), None)
+        if not matters[own] and (len(tenants.get(nearest, ())) == 1 or nearest in flowsheets):
+            host[own] = min(tenants[nearest] - closed, default=host[own])
     return by_first_variable(host[piece])
 
 
