@@ -39,8 +39,10 @@ class Log:
         self._drawn_at, self._is_drawn, self._header = 0.0, False, ""
         self._sign, self._constant_cost = 1.0, 0.0
 
-    def opening(self, decomposition: Decomposition) -> None:
-        settings, parts, rows = self._settings, decomposition.parts, decomposition.shared_rows
+    def opening(self, decomposition: Decomposition, settings: Settings | None = None) -> None:
+        """`settings` are those in effect, if the model has had a say in them."""
+        self._settings = settings = settings or self._settings
+        parts, rows = decomposition.parts, decomposition.shared_rows
         self._sign, self._constant_cost = decomposition.sign, decomposition.constant_cost
         if not self._streams:
             return
