@@ -40,6 +40,7 @@ class Timeline:
     is_scheme: Mask  # rows that discretisation added: collocation and held controls
     switches: Index  # with `until`, the variable of each interval that is 1 while the run lasts
     until_row: int  # -1 without `until`
+    holds_controls: bool = True  # constant on each interval; otherwise free at each time point
 
     @property
     def intervals(self) -> int:
