@@ -174,7 +174,9 @@ class Session:
         """Let the sub-systems choose their scales anew, at the current iterate."""
         market, (price, use, *_) = self.market, self.iterate
         size = np.maximum(market.magnitude(use), np.minimum(market.limit_size, market.use_scale))
-        size[market.vanished(use)] = 0.0  # such a row says nothing about the size of its users
+        # A row that reads zero, or only its own error, says nothing about the size of its users.
+        is_error = (market.limit_size == 0) & (np.abs(market.violation(use)) > _ROUGH * size)
+        size[market.vanished(use) | is_error] = 0.0
         self.as_modelled = False
         self._take(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
 

@@ -177,7 +177,7 @@ class Ipopt:
     @cached_property
     def _regularised(self) -> Any:
         """It copes with dependent equalities, but converges less surely on all else."""
-        return self._build({"ipopt.perturb_always_cd": "yes"})
+        return self._build({"ipopt.perturb_always_cd": "yes", "ipopt.max_iter": _WARM["ipopt.max_iter"]})
 
     def solve(self, case: Case, deadline: Deadline) -> Result:
         if (case.lower > case.upper).any():

@@ -17,6 +17,8 @@ from pyomo_share.messages import Status
 from pyomo_share.solvers.ipopt import Case, Ipopt, Program
 from pyomo_share.solvers.local import Member, SharedRows, WholeResult
 
+_MINOR = 1e-2
+
 
 def solve_whole(
     members: Sequence[Member], shared: SharedRows, accuracy: float, max_iter: int, deadline: Deadline
@@ -27,9 +29,12 @@ def solve_whole(
     lower, upper = np.hstack([(p.lower, p.upper) for p in problems]) / size
     low, high = np.hstack([*((p.row_lower, p.row_upper) for p in problems), shared[:2]]) / scale
     start = np.concatenate([member.point.x for member in members]) / size, 0 * scale, 0 * size
+    # The barrier is one for all, and must end small against the least of their costs.
+    sharp = any(0 < member.scales.cost < _MINOR * shared.cost_scale for member in members)
     solver = Ipopt(
         whole_program(problems, size, np.append(scale, shared.cost_scale)),
         accuracy,
+        sharp=sharp,
         max_iter=max_iter,
         as_modelled=members[0].scales.as_modelled,
     )

@@ -13,6 +13,7 @@ from pyomo_share.messages import Status, TellCost
 from pyomo_share.solvers.local import SharedRows
 
 _FIRST_ITERATIONS = 1000  # in our own scales; if that many do not suffice, they are poor
+_STEEPEST = 100.0  # IPOPT's own limit on a gradient
 _ENDINGS = {
     Status.INFEASIBLE: (Outcome.INFEASIBLE, "The model is infeasible. Relax its rows or bounds."),
     Status.UNBOUNDED: (Outcome.UNBOUNDED, "The model is unbounded. Bound its variables."),
@@ -31,9 +32,13 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
     iterations = session.settings.max_rounds or (
         MONOLITHIC.round_limit if session.as_modelled else _FIRST_ITERATIONS
     )
+    # Many small sub-systems must not make the cost of a large one huge, or IPOPT takes only short steps.
+    largest = max(agent.scales.cost for agent in host.agents)
+    capped = max(market.cost_scale, min(largest, market.cost_ceiling) / _STEEPEST)
+    cost_scale = largest if session.as_modelled else capped
     session.count_round("monolithic")
     result = host.solve_whole(
-        SharedRows(market.lower, market.upper, market.use_scale, market.cost_scale), iterations
+        SharedRows(market.lower, market.upper, market.use_scale, cost_scale), iterations
     )
     if result.hit_iteration_limit and result.status is Status.FAILED:
         message = f"IPOPT reached the limit of {iterations} iterations. Raise max_rounds."
