@@ -7,7 +7,7 @@ from operator import is_
 import numpy as np
 
 from pyomo_share.agents.agent import Agent
-from pyomo_share.arrays import largest
+from pyomo_share.agents.attempts import OUTGROWN
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
@@ -17,7 +17,6 @@ from pyomo_share.solvers.local import Goal
 from pyomo_share.solvers.warm import WarmSolver
 
 _BATCH_SIZE = 3000  # unknowns and rows: enough to hide Python's overhead, few enough for the cache
-_OUTGROWN = 1e3  # times its scale
 
 
 class Together:
@@ -36,18 +35,33 @@ class Together:
 
         With `inexact`, a solve whose goal has changed much stops a few digits early.
         """
-        solved = set()
+        points, statuses = self._minimisers(goals, True, inexact), []
+        for k, (agent, goal) in enumerate(zip(self._agents, goals, strict=True)):
+            if k in points:
+                agent.accept(points[k], agent.scales)
+            is_done = k in points or _is_unconcerned(agent, goal)
+            statuses.append(Status.SOLVED if is_done else agent.adopt(goal, self._deadline))
+        return statuses
+
+    def minimise_all(self, goals: Sequence[Goal]) -> list[tuple[Status, Point]]:
+        """Solve for each goal, and leave the plans as they are."""
+        points = self._minimisers(goals, False, False)
+        return [
+            (Status.SOLVED, points[k])
+            if k in points
+            else a.minimise(a.problem, goal, False, self._deadline)[:2]
+            for k, (a, goal) in enumerate(zip(self._agents, goals, strict=True))
+        ]
+
+    def _minimisers(self, goals: Sequence[Goal], is_near: bool, inexact: bool) -> dict[int, Point]:
+        """Those that the batches find, by agent."""
+        found = {}
         for group in self._groups:
             agents = [self._agents[k] for k in group]
-            starts, warm = [agent.point for agent in agents], np.array([agent.warm for agent in agents])
+            starts, warm = [a.point for a in agents], np.array([is_near and a.warm for a in agents])
             points = self._solver(group[0], agents).solve([goals[k] for k in group], starts, warm, inexact)
-            solved |= {k for k, point in zip(group, points, strict=True) if _accept(self._agents[k], point)}
-        return [
-            Status.SOLVED
-            if k in solved or _is_unconcerned(agent, goal)
-            else agent.adopt(goal, self._deadline)
-            for k, (agent, goal) in enumerate(zip(self._agents, goals, strict=True))
-        ]
+            found |= {k: point for k, point in zip(group, points, strict=True) if point}
+        return found
 
     def _solver(self, key: int, agents: Sequence[Agent]) -> WarmSolver:
         problems, scales = [agent.problem for agent in agents], [agent.scales for agent in agents]
@@ -55,7 +69,7 @@ class Together:
         if not kept or not all(map(is_, [*problems, *scales], [*kept.batch.problems, *kept.batch.scales])):
             own = agents[0].solver
             assert isinstance(own, Embedded)
-            self._solvers[key] = WarmSolver(Batch(problems, scales), own.accuracy, self._deadline)
+            self._solvers[key] = WarmSolver(Batch(problems, scales), own.accuracy, OUTGROWN, self._deadline)
         return self._solvers[key]
 
 
@@ -77,18 +91,6 @@ def _groups(agents: Sequence[Agent]) -> list[list[int]]:
             groups[-1].append(k)
             room -= size
     return groups
-
-
-def _accept(agent: Agent, point: Point | None) -> bool:
-    if point is None or largest(point.x / agent.scales.variable) >= _OUTGROWN:
-        return False
-    if (
-        agent.scales is not agent.surveyed_scales
-        and largest(point.x / agent.surveyed_scales.variable) < _OUTGROWN
-    ):
-        agent.scales = agent.surveyed_scales
-    agent.point, agent.warm = point, True
-    return True
 
 
 def _is_unconcerned(agent: Agent, goal: Goal) -> bool:

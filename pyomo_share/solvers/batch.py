@@ -11,7 +11,7 @@ import numpy as np
 import qdldl
 from scipy.sparse import csc_matrix
 
-from pyomo_share.arrays import Index, Mask, Vector, sum_by
+from pyomo_share.arrays import Index, Mask, Vector, largest_by, sum_by
 from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.solvers.local import Goal, Scales
@@ -162,6 +162,10 @@ class Batch:
     def worst(self, by_value: Vector) -> Vector:
         """The largest magnitude in each problem."""
         return np.maximum.reduceat(np.abs(by_value), self._starts)
+
+    def reach(self, values: Vector) -> Vector:
+        """The largest unknown of each problem."""
+        return largest_by(self.owner[self._unknowns], values[self._unknowns], self.count)
 
     def objective(self, goals: Sequence[Goal]) -> Objective:
         scale = np.array(list(map(Goal.scale, goals, self.scales)))

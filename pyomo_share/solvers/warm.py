@@ -37,8 +37,9 @@ class _State(NamedTuple):
 class WarmSolver:
     """Every mask and every length has an entry for each problem, so each goes its own way."""
 
-    def __init__(self, batch: Batch, accuracy: float, deadline: Deadline) -> None:
-        self.batch, self._accuracy, self._deadline = batch, accuracy, deadline
+    def __init__(self, batch: Batch, accuracy: float, farthest: float, deadline: Deadline) -> None:
+        """A solution counts only if its values, in their scales, stay below `farthest`."""
+        self.batch, self._accuracy, self._farthest, self._deadline = batch, accuracy, farthest, deadline
         limits = np.array([batch.lower, batch.upper])
         side, self._value = np.nonzero(np.isfinite(limits) & batch.is_free)
         self._sign, self._limit = 2.0 * side - 1, limits[side, self._value]
@@ -63,8 +64,9 @@ class WarmSolver:
             state, solved = self._follow_barrier(state, solved)
         force = np.where(batch.is_free, self._by_value(state.force), -self._gradient)
         force[batch.rows] = state.multipliers[batch.rows]
+        solved &= batch.is_convex(solved) & (batch.reach(state.values) < self._farthest)
         points = batch.points(state.values, force, self._objective)
-        return [p if ok else None for p, ok in zip(points, solved & batch.is_convex(solved), strict=True)]
+        return [p if ok else None for p, ok in zip(points, solved.tolist(), strict=True)]
 
     def _start(self, points: Sequence[Point]) -> _State:
         batch = self.batch
