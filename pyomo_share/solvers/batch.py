@@ -78,18 +78,31 @@ class _Ends:
 class _Block:
     """Problems of one structure that are evaluated and factored in one call."""
 
-    def __init__(self, problems: Sequence[Problem], members: slice, data: Vector, spans: list[slice]) -> None:
-        self.members, self.nlp, count = members, problems[0].nlp, len(problems)
-        self.values, self.unknowns, *self.results = spans
-        self.parameters = np.array([problem.parameters for problem in problems])
-        layout = Layout.of(self.nlp)
-        self._size, shift = layout.size, layout.size * np.arange(count)[:, None]
-        starts = np.searchsorted((layout.column + shift).ravel(), np.arange(count * layout.size + 1))
+    def __init__(
+        self, problems: Sequence[Problem], members: slice, values: slice, data: Vector, views: list[Vector]
+    ) -> None:
+        """It works in place: on the matrix in `data`, and on `views` of x, the weights, and a Slope."""
+        self.members, self.values, self._nlp, self._count = members, values, problems[0].nlp, len(problems)
+        (x, weights, *self._slope), function = views, self._nlp.derivatives.function
+        self._arguments = x, np.concatenate([problem.parameters for problem in problems]), weights
+        self._buffer, self._run = (function.map(self._count) if self._count > 1 else function).buffer()
+        for k, (argument, result) in enumerate(zip(self._arguments, self._slope, strict=True)):
+            self._buffer.set_arg(k, argument.data)
+            self._buffer.set_res(k, result.data)
+
+        layout = Layout.of(self._nlp)
+        self._size, shift = layout.size, layout.size * np.arange(self._count)[:, None]
+        starts = np.searchsorted((layout.column + shift).ravel(), np.arange(self._count * layout.size + 1))
         self._matrix = csc_matrix((data, (layout.row + shift).ravel(), starts), shape=(len(starts) - 1,) * 2)
-        self._data, self._solver = data, qdldl.Solver(self._matrix, upper=True)
+        self._solver, self._matrix.data = qdldl.Solver(self._matrix, upper=True), data
+
+    def evaluate(self) -> None:
+        try:
+            self._run()
+        except RuntimeError:  # an external function gave up
+            self._slope[0][:] = np.nan
 
     def factor(self) -> None:
-        self._matrix.data = self._data
         self._solver.update(self._matrix, upper=True)
 
     def solve(self, right: Vector) -> Vector:
@@ -97,10 +110,10 @@ class _Block:
 
     def is_convex(self) -> Mask:
         """Whether each Hessian is positive along its constraints, by the inertia of the last factors."""
-        if not len(self.nlp.hessian_pattern.row):
-            return np.ones(len(self.parameters), bool)
+        if not len(self._nlp.hessian_pattern.row):
+            return np.ones(self._count, bool)
         _, pivots, order = self._solver.factors()
-        return np.bincount(order[pivots > 0] // self._size, minlength=len(self.parameters)) == self.nlp.size
+        return np.bincount(order[pivots > 0] // self._size, minlength=self._count) == self._nlp.size
 
 
 class Batch:
@@ -147,12 +160,13 @@ class Batch:
         self._diagonal_place = entries.index(a.diagonal_place for a in layouts)
         self._data = np.zeros(entries.total)
         self._data[self._diagonal_place] = 1.0  # anything regular will do for finding the ordering
-        self._results = [np.zeros(ends.total) for ends in (outputs, jacobian, hessian)]
-        kinds = values, _Ends(nlp.size for nlp in nlps), outputs, jacobian, hessian
-        self._blocks = [
-            _Block(problems[run], run, self._data[entries.span(run)], [ends.span(run) for ends in kinds])
-            for run in _runs(layouts)
-        ]
+        kinds = _Ends(nlp.size for nlp in nlps), outputs, outputs, jacobian, hessian
+        self._x, self._weights, *self._results = arrays = [np.zeros(ends.total) for ends in kinds]
+        self._blocks = []
+        for run in _runs(layouts):
+            views = [array[ends.span(run)] for array, ends in zip(arrays, kinds, strict=True)]
+            data = self._data[entries.span(run)]
+            self._blocks.append(_Block(problems[run], run, values.span(run), data, views))
 
     @property
     def costs(self) -> Vector:
@@ -204,14 +218,9 @@ class Batch:
         weights = np.empty(len(self._output_factor))
         weights[self._row_outputs], weights[self._use_outputs] = multipliers[self.rows], marginal
         weights[self._cost_outputs] = objective.cost_weight
-        x, unscaled = (values * self._size)[self._unknowns], weights * self._output_factor
+        self._x[:], self._weights[:] = (values * self._size)[self._unknowns], weights * self._output_factor
         for block in self._blocks_of(wanted):
-            shape = len(block.parameters), -1
-            found = block.nlp.derivatives.many(
-                x[block.unknowns].reshape(shape), block.parameters, unscaled[block.results[0]].reshape(shape)
-            )
-            for result, span, numbers in zip(self._results, block.results, found, strict=True):
-                result[span] = numbers.ravel()
+            block.evaluate()
         outputs = self._results[0] * self._output_factor
         marginal = objective.price + objective.penalty * (outputs[self._use_outputs] - objective.target)
         weights[self._use_outputs] = marginal
