@@ -84,7 +84,12 @@ class Deadline:
     def check(self) -> None:
         """Raise Stop if the time is up or Ctrl-C was pressed."""
         if self.expired:
-            raise self.stop if self.raised is None else self.raised
+            self.raise_for_signal()
+            raise self.stop
+
+    def raise_for_signal(self) -> None:
+        if self.raised is not None:
+            raise self.raised from None
 
     def checked(self, items: Iterable[_Item]) -> Iterator[_Item]:
         """The items, with a check now and then. For long loops of short steps."""

@@ -57,8 +57,8 @@ def _flag(given: Any) -> bool:
 
 def _names(given: Any) -> tuple[str, ...]:
     names = given.replace(",", " ").split() if isinstance(given, str) else given
-    if not (isinstance(names, Collection) and names and all(isinstance(name, str) for name in names)):
-        raise ValueError("a list of names, such as ['subgradient', 'admm']")
+    if not (isinstance(names, Collection) and all(isinstance(name, str) for name in names)):
+        raise ValueError("a list of names")
     return tuple(names)
 
 
@@ -106,7 +106,9 @@ class Settings:
         _count,
         "The round limit; by default it depends on the method. For monolithic, IPOPT iterations.",
     )
-    check: bool = _setting(False, _flag, "Also solve monolithically, and test the prices with no penalty.")
+    check: bool = _setting(
+        False, _flag, "Also solve monolithically, test the prices alone, and have Pyomo evaluate the rows."
+    )
     final_times: str = _setting(
         "adapt", _one_of("adapt", "search"), "How free final times are chosen: adapt or search."
     )
@@ -131,6 +133,13 @@ class Settings:
     timelimit: float | None = _setting(None, _seconds, "The time limit, in seconds.")
     warmstart: bool = _setting(False, _flag, "Start from the last prices and allocation of this solver.")
     symbolic_solver_labels: bool = _setting(False, _flag, "Label results.solution with component names.")
+    suffixes: tuple[str, ...] = _setting(
+        (), _names, "Suffixes to return, besides the model's import Suffixes."
+    )
+    report_timing: bool = _setting(False, _flag, "Print the seconds of each phase.")
+    raise_exception_on_nonoptimal_result: bool = _setting(
+        False, _flag, "Raise Pyomo's NoOptimalSolutionError unless the solve ends as optimal."
+    )
     keepfiles: bool = _setting(False, _flag, "Keep the files of block_solver. The embedded one writes none.")
 
     acceleration: bool = _setting(True, _flag, "Subgradient, ADMM: False gives the plain method.")
@@ -152,6 +161,8 @@ class Settings:
     def __post_init__(self) -> None:
         if self.workers > 1 and self.client is not None:
             raise ShareError("workers and client both say where the sub-systems live. Give one of them.")
+        if self.join is None and (stray := sorted(self.given & {"allow", "transcript"})):
+            raise ShareError(f"The setting {stray[0]} is for an owner. Give it together with join.")
         if self.block_solver is not None and self.backend == "shooting":
             raise ShareError("A block_solver cannot integrate. Use backend='simultaneous' with it.")
 

@@ -30,8 +30,7 @@ def relaying_signals(deadline: Deadline) -> Iterator[None]:
         for number, relay in relays.items():
             if signal.getsignal(number) is relay:  # else the program has since chosen another
                 signal.signal(number, handlers[number])
-        if deadline.raised is not None:
-            raise deadline.raised from None
+        deadline.raise_for_signal()
 
 
 @contextmanager

@@ -5,12 +5,14 @@ from scipy.sparse import block_array, coo_array, eye_array
 from scipy.sparse.linalg import splu
 
 from pyomo_share.arrays import Index, Vector, excess, largest_by, sum_by
-from pyomo_share.backends.problem import Point, Problem, pose
-from pyomo_share.backends.simultaneous import compile_simultaneous
+from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.backends.unreduced import unreduced
 from pyomo_share.messages import Plan, Report, SetHorizon
 from pyomo_share.solvers.local import Scales
 
 _VIOLATED = 1e-6  # of a row's scale
+_AT_BOUND = 1e-2  # of a variable's scale
+_NUDGE = 1e-6  # likewise
 _RIDGE = 1e-14  # for removed rows that repeat each other
 
 
@@ -20,21 +22,33 @@ def write_plan(
     part, nlp = problem.part, problem.nlp
     outputs, (values,) = problem.outputs(point.x), nlp.values(point.x, problem.parameters)
 
-    def unreduced() -> Problem:
-        if nlp.size == part.structure.variable_count and nlp.row_count == part.structure.row_count:
-            return problem
-        if "unreduced" not in nlp.workspaces:
-            nlp.workspaces["unreduced"] = compile_simultaneous(part.structure, presolve=False)
-        return pose(part, nlp.workspaces["unreduced"], *(horizon or ()))
+    sizes = np.maximum(np.abs(values), _reach(problem, point, scales, values))
 
-    multipliers, suspects = None, np.empty(0, np.intp)
+    multipliers, bound_multipliers, suspects = None, None, np.empty(0, np.intp)
     if request.with_duals:
-        multipliers = _all_multipliers(problem, point, unreduced(), values, request.price)
+        multipliers, bound_multipliers = _all_multipliers(problem, point, values, request.price)
+        room = np.where(bound_multipliers > 0, part.upper - values, values - part.lower)
+        bound_multipliers[room > _AT_BOUND * sizes] = 0.0  # what is left there is only the error
     if request.with_suspects:
-        suspects = _not_finite(unreduced(), values)
+        suspects = _not_finite(unreduced(problem), values)
         if not len(suspects):
             suspects = _violated(problem, outputs, scales, part.structure.row_count)
-    return Plan(values, outputs[nlp.row_count : -1], float(outputs[-1]), multipliers, suspects)
+    return Plan(
+        values,
+        outputs[nlp.row_count : -1],
+        float(outputs[-1]),
+        multipliers,
+        suspects,
+        bound_multipliers,
+        sizes,
+    )
+
+
+def _reach(problem: Problem, point: Point, scales: Scales, values: Vector) -> Vector:
+    """The scale of each of the part's variables. One that the unknowns define has it from theirs."""
+    pattern = np.random.default_rng(0).uniform(0.5, 1.0, len(point.x))  # uneven, lest moves cancel
+    (moved,) = problem.nlp.values(point.x + _NUDGE * pattern * scales.variable, problem.parameters)
+    return np.nan_to_num(np.abs(moved - values) / _NUDGE)
 
 
 def _not_finite(whole: Problem, values: Vector) -> Index:
@@ -51,18 +65,18 @@ def _violated(problem: Problem, outputs: Vector, scales: Scales, own_rows: int) 
     return worst[worst < own_rows]
 
 
-def _all_multipliers(problem: Problem, point: Point, whole: Problem, values: Vector, price: Vector) -> Vector:
-    """Those of removed rows are the ones that make the unreduced problem stationary."""
-    nlp, rows = problem.nlp, problem.part.structure.row_count
+def _all_multipliers(problem: Problem, point: Point, values: Vector, price: Vector) -> tuple[Vector, Vector]:
+    """Of the rows and of the bounds. Those of removed rows make the unreduced problem stationary."""
+    nlp, rows, whole = problem.nlp, problem.part.structure.row_count, unreduced(problem)
     spread = np.concatenate([np.full(rows, np.nan), np.zeros(len(values))])
     own = slice(nlp.row_count - nlp.added_rows)
     spread[nlp.rows[own]] = point.row_multipliers[own]
     multipliers, bound_multipliers = spread[:rows], spread[rows:]
     multipliers[np.isinf(whole.row_lower) & np.isinf(whole.row_upper)] = 0.0
-    if not (missing := np.isnan(multipliers)).any():
-        return multipliers
-
     bound_multipliers += _bound_multipliers(problem, point, price)
+    if not (missing := np.isnan(multipliers)).any():
+        return multipliers, bound_multipliers
+
     multipliers[missing] = 0.0
     unknowns, (row, column) = whole.nlp.variables, whole.nlp.jacobian_pattern
     gradient, entries = _gradient(
@@ -74,7 +88,7 @@ def _all_multipliers(problem: Problem, point: Point, whole: Problem, values: Vec
     multipliers[missing] = _least_squares(
         column[chosen], position[row[chosen]], entries[chosen], -residual, int(missing.sum())
     )
-    return multipliers
+    return multipliers, bound_multipliers
 
 
 def _bound_multipliers(problem: Problem, point: Point, price: Vector) -> Vector:
@@ -92,10 +106,9 @@ def _bound_multipliers(problem: Problem, point: Point, price: Vector) -> Vector:
 
 def _gradient(problem: Problem, point: Point, price: Vector) -> tuple[Vector, Vector]:
     """Of the Lagrangian without its bounds; and the nonzeros of the Jacobian."""
-    row, column = problem.nlp.jacobian_pattern
     entries = np.nan_to_num(problem.slope(point, price).jacobian, posinf=0.0, neginf=0.0)
-    weights = np.concatenate([point.row_multipliers, price, [1.0]])
-    return sum_by(column, entries * weights[row], problem.nlp.size), entries
+    terms = problem.lagrangian_terms(entries, point.row_multipliers, price)
+    return sum_by(problem.nlp.jacobian_pattern.column, terms, problem.nlp.size), entries
 
 
 def _least_squares(row: Index, column: Index, entries: Vector, right: Vector, unknowns: int) -> Vector:

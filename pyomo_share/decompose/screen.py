@@ -1,22 +1,32 @@
 """Refuses what the solver would otherwise drop or relax without a word."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.dae import DerivativeVar, Integral
-from pyomo.network import Arc
 
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.modeling.resource import resources
 from pyomo_share.modeling.subsystem import declarations
 
 _UNDERSTOOD = {Block, Constraint, Objective, Suffix}
+_GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' to the model."
+_REMEDIES = {
+    "Disjunct": _GDP,
+    "Disjunction": _GDP,
+    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') to the model.",
+    "Complementarity": (
+        "Apply TransformationFactory('mpec.simple_nonlinear'), or 'mpec.simple_disjunction' and 'gdp.bigm'."
+    ),
+    "SOSConstraint": "Restate them with binary variables; for a Piecewise, choose pw_repn='INC' or 'CC'.",
+}
 
 
 def screen(model: Any) -> None:
-    """Raise a ShareError unless the model is continuous, algebraic and complete."""
+    """Raise a ShareError unless the model is algebraic and complete."""
     if not isinstance(model, BlockData) or not model.is_constructed():
         raise ShareError(
             f"solve() takes a ConcreteModel or one Block, not this {type(model).__name__}. "
@@ -44,16 +54,26 @@ def screen(model: Any) -> None:
         if issubclass(ctype, ActiveComponent) and (
             found := list(model.component_data_objects(ctype, active=True))
         ):
-            raise ShareError(_refusal(ctype, found))
+            raise ShareError(_refusal(ctype.__name__, found))
+    if conditions := list(_conditions_for_nl(model)):
+        raise ShareError(_refusal("Complementarity", conditions, "In place of mpec.nl: "))
+    suffixes = model.component_objects(Suffix, active=True)
+    if sets := [s for s in suffixes if s.local_name == "sosno" and s.export_enabled() and any(s.values())]:
+        raise ShareError(_refusal("SOSConstraint", sets))
 
 
-def _refusal(ctype: type, found: list[Any]) -> str:
-    if ctype is Arc:
+def _conditions_for_nl(model: Any) -> Iterator[Any]:
+    """`mpec.nl` turns a condition into a Block, with a mark on one row that only the NL writer reads."""
+    for container in model.component_objects(Constraint, active=True):
+        rows = container.values() if container.is_reference() or not container.is_indexed() else ()
+        yield from (row.parent_block() for row in rows if row.active and hasattr(row, "_complementarity"))
+
+
+def _refusal(kind: str, found: list[Any], preface: str = "") -> str:
+    if kind == "Arc":
         return (
             f"These Arcs were never expanded, so they link nothing: {listing(found)}. "
             "Apply TransformationFactory('network.expand_arcs') to the model."
         )
-    return (
-        f"{ctype.__name__} components are not supported: {listing(found)}. "
-        "Restate them as continuous constraints, or deactivate them."
-    )
+    remedy = _REMEDIES.get(kind, "Restate them as Constraints, or deactivate them.")
+    return f"{kind} components are not supported: {listing(found)}. {preface}{remedy}"

@@ -6,19 +6,23 @@ from typing import Any
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression, SumExpression
 
+from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.walk import constant_value, named_body
 from pyomo_share.errors import ShareError
 
 
-def split(expression: Any, weight: float, is_constant: Callable[[Any], bool]) -> Iterator[tuple[float, Any]]:
+def split(
+    expression: Any, weight: float, is_constant: Callable[[Any], bool], deadline: Deadline | None = None
+) -> Iterator[tuple[float, Any]]:
     """Weights and terms that add up to `weight * expression`.
 
     It goes through sums, constant factors and named Expressions, which include Integrals.
     """
+    deadline = deadline or Deadline()
     # Parents before children, so that a node used many times gathers its weight and is visited once.
-    nodes, children = _top_down(expression, is_constant)
+    nodes, children = _top_down(expression, is_constant, deadline)
     weights = {id(expression): weight}
-    for node in nodes:
+    for node in deadline.checked(nodes):
         total = weights[id(node)]
         if children[id(node)] is None:
             yield total, node
@@ -26,12 +30,13 @@ def split(expression: Any, weight: float, is_constant: Callable[[Any], bool]) ->
             weights[id(child)] = weights.get(id(child), 0.0) + total * factor
 
 
-def _top_down(root: Any, is_constant: Callable[[Any], bool]) -> tuple[list[Any], dict[int, Any]]:
+def _top_down(
+    root: Any, is_constant: Callable[[Any], bool], deadline: Deadline
+) -> tuple[list[Any], dict[int, Any]]:
     children: dict[int, Any] = {}
     finished = []
-    stack = [(root, False)]
-    while stack:
-        node, expanded = stack.pop()
+    stack: list[Any] = [None, (root, False)]
+    for node, expanded in deadline.checked(iter(stack.pop, None)):
         if expanded:
             finished.append(node)
         elif id(node) not in children:

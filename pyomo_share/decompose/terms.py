@@ -7,15 +7,16 @@ from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.core import Constraint, Objective, Var, maximize
+from pyomo.core import Objective, maximize
 from pyomo.core.expr import EqualityExpression, InequalityExpression, identify_variables
 
 from pyomo_share.arrays import Index, Vector
+from pyomo_share.deadline import Deadline
+from pyomo_share.decompose.rows import active_rows, declared_variables
 from pyomo_share.decompose.split import split
 from pyomo_share.decompose.tape import NUMBER, VARIABLE, Tape, replay
 from pyomo_share.decompose.walk import Recorder, constant_value, may_vary
 from pyomo_share.errors import ShareError, listing
-from pyomo_share.modeling.marks import shared_indices
 
 LOCAL, SHARED, COST = range(3)
 _LOWER_LIMIT = {EqualityExpression: 0.0, InequalityExpression: -math.inf}  # of the left side less the right
@@ -66,6 +67,9 @@ class Terms:
         """The sources of a kind that hold a variable."""
         return np.flatnonzero(np.bincount(self.source[(self.kind == kind) & (self.slot_count > 0)]))
 
+    def unvarying(self, kind: int) -> Index:
+        return np.delete(np.arange(len(self.sources[kind].components)), self.varying(kind))
+
     def variables_of(self, term: int) -> Index:
         return self.slots[self.slot_start[term] :][: self.slot_count[term]]
 
@@ -75,15 +79,20 @@ class Terms:
         return float(replay(self.tapes[self.shape[term]], (), map(casadi.DM, numbers)))
 
 
-def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: bool = True) -> Terms:
+def read_terms(
+    model: Any,
+    symbolic: Set[int] = frozenset(),
+    allow_external: bool = True,
+    deadline: Deadline | None = None,
+) -> Terms:
     """Walk the active rows and objectives. Fixed Vars are numbers, unless their id is in `symbolic`."""
-    recorder = Recorder(symbolic, allow_external)
+    recorder, deadline = Recorder(symbolic, allow_external), deadline or Deadline()
     sources = Sources(), Sources(), Sources()
     kinds: list[int] = []
     origins: list[int] = []
 
     def record_sum(kind: int, origin: int, expression: Any, sign: float) -> None:
-        for weight, term in split(expression, sign, recorder.is_constant):
+        for weight, term in split(expression, sign, recorder.is_constant, deadline):
             if weight:
                 recorder.record("*", weight, term)
                 kinds.append(kind)
@@ -93,23 +102,18 @@ def read_terms(model: Any, symbolic: Set[int] = frozenset(), allow_external: boo
 
     objectives = list(model.component_data_objects(Objective, active=True))
     sign = _common_sign(objectives)
-    containers = [c for c in model.component_objects(Constraint, active=True) if not c.is_reference()]
     try:
-        for component in objectives:
+        for component in deadline.checked(objectives):
             record_sum(COST, sources[COST].add(component), component.expr, sign)
-        for container in containers:
-            shared = shared_indices(container)
-            for index, component in container.items():
-                if not component._active:
-                    continue
-                lower, sides, upper = _sides(component)
-                if index in shared:
-                    whole = sides[0] if len(sides) == 1 else sides[0] - sides[1]
-                    record_sum(SHARED, sources[SHARED].add(component, lower, upper), whole, 1.0)
-                else:
-                    recorder.record("-" if len(sides) == 2 else None, *sides)
-                    kinds.append(LOCAL)
-                    origins.append(sources[LOCAL].add(component, lower, upper))
+        for component, is_shared in deadline.checked(active_rows(model)):
+            lower, sides, upper = _sides(component)
+            if is_shared:
+                whole = sides[0] if len(sides) == 1 else sides[0] - sides[1]
+                record_sum(SHARED, sources[SHARED].add(component, lower, upper), whole, 1.0)
+            else:
+                recorder.record("-" if len(sides) == 2 else None, *sides)
+                kinds.append(LOCAL)
+                origins.append(sources[LOCAL].add(component, lower, upper))
     except ShareError as error:
         raise ShareError(f"In {component.name}, {error}") from None
 
@@ -148,7 +152,11 @@ def _sides(row: Any) -> tuple[float, tuple[Any, ...], float]:
 
     It is arranged as Pyomo would, since that sets the sign of its dual.
     """
-    relation = row._expr
+    relation = getattr(row, "_expr", None)
+    if relation is None:  # a row of a matrix
+        return -math.inf if row.lb is None else row.lb, (row.body,), math.inf if row.ub is None else row.ub
+    if isinstance(relation, tuple):  # a template, which Pyomo spells out on request
+        relation = row.expr
     if (lower := _LOWER_LIMIT.get(type(relation))) is not None:
         left, right = sides = relation.args
         if may_vary(left) and may_vary(right):  # spares building their difference
@@ -166,20 +174,23 @@ def _sides(row: Any) -> tuple[float, tuple[Any, ...], float]:
 
 def _number_variables(model: Any, uses: list[Any]) -> tuple[list[Any], Index]:
     """The distinct variables in the order of their declaration, and the number of each use."""
-    root = model.model()
-    declared = [v for c in root.component_objects(Var) if not c.is_reference() for v in c.values()]
-    declared_ids = np.fromiter(map(id, declared), np.intp, len(declared))
-    used_ids, first_use, use = np.unique(
-        np.fromiter(map(id, uses), np.intp, len(uses)), return_index=True, return_inverse=True
-    )
-    is_used = np.isin(declared_ids, used_ids)
-    if is_used.sum() < len(used_ids):
+    used_ids, first_use, use = np.unique(_ids(uses), return_index=True, return_inverse=True)
+    for with_references in False, True:  # they are slow to go through, and seldom bring in another Var
+        declared = declared_variables(model, with_references)
+        declared_ids = _ids(declared)
+        if (is_used := np.isin(declared_ids, used_ids)).sum() == len(used_ids):
+            break
+    else:
         strays = [uses[k] for k in first_use[~np.isin(used_ids, declared_ids)]]
         raise ShareError(
             f"These variables are not part of the model: {listing(strays)}. They were deleted, or belong to "
             "another model, as happens when a clone is discretised. Discretise first, then clone."
         )
     return [declared[k] for k in np.flatnonzero(is_used)], np.argsort(declared_ids[is_used])[use]
+
+
+def _ids(items: list[Any]) -> Index:
+    return np.fromiter(map(id, items), np.intp, len(items))
 
 
 def _cancelled_variables(expressions: list[Any], used: list[Any]) -> list[Any]:

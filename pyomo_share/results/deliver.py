@@ -7,11 +7,11 @@ from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_share.deadline import Outcome
 from pyomo_share.decompose.decomposition import Decomposition, collector_paused
+from pyomo_share.results.answer import has_answer
 from pyomo_share.results.ending import Ending
 from pyomo_share.results.load import attach_solution, load
 from pyomo_share.results.message import closing_message
 from pyomo_share.results.report import ShareResult
-from pyomo_share.settings import Settings
 
 _STATUS = {
     Outcome.OPTIMAL: SolverStatus.ok,
@@ -21,12 +21,8 @@ _STATUS = {
 }
 
 
-def has_answer(ending: Ending) -> bool:
-    """Whether the plans meet every row."""
-    return ending.stop is None or ending.is_feasible
-
-
-def deliver(model: Any, ending: Ending, decomposition: Decomposition, settings: Settings) -> SolverResults:
+def deliver(model: Any, ending: Ending, decomposition: Decomposition) -> SolverResults:
+    settings = ending.settings
     message = closing_message(ending, decomposition, settings.method)
     results = _results(model, ending.outcome, message)
     _describe_problem(results.problem, ending, decomposition)
@@ -42,7 +38,7 @@ def deliver(model: Any, ending: Ending, decomposition: Decomposition, settings: 
         if settings.load_solutions:
             load(model, ending, decomposition)
         else:
-            attach_solution(results, model, ending, decomposition, settings.symbolic_solver_labels)
+            attach_solution(results, model, ending, decomposition)
     return results
 
 
