@@ -45,7 +45,7 @@ def solve_model(
         in_effect, remote = replace(settings, method="monolithic", max_rounds=None), None
 
     run, reading = Run(decomposition, in_effect, memory, deadline), deadline.lap()
-    log.opening(decomposition)
+    log.opening(decomposition, in_effect)
     names = [row.name for row in decomposition.shared_rows] if settings.callback else []
     observers = [log.round, *callbacks(settings, names, deadline)]
     ending = run.finish(remote, observers, needs_multipliers(model, settings))
