@@ -27,6 +27,11 @@ def is_linear(problem: Problem) -> bool:
     return not nonlinear_unknowns(problem).any()
 
 
+def is_affine(structure: Structure) -> bool:
+    """The same for a structure that has not been compiled."""
+    return not _nonlinear_variables(structure).any()
+
+
 def linearise(problem: Problem) -> Affine:
     """The tangent at the start, which for a linear problem is the problem itself."""
     nlp = problem.nlp

@@ -1,0 +1,1 @@
+"""Stabilised Dantzig-Wolfe decomposition, and the recovery of plans from its columns."""

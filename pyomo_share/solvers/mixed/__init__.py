@@ -1,0 +1,1 @@
+"""Solves programs with integer variables, and proves bounds on them."""
