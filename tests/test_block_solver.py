@@ -9,7 +9,6 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
 import pytest
-from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.appsi.solvers import Highs
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.opt import SolverResults
@@ -237,7 +236,7 @@ def test_a_crash_is_told_with_the_solvers_last_words(name, method, tmp_path):
 @pytest.mark.parametrize("name", ["ipopt", "ipopt_v2"])
 def test_an_executable_that_ignores_the_time_limit(name, tmp_path, monkeypatch):
     (files := tmp_path / "files").mkdir()
-    monkeypatch.setattr(TempfileManager, "tempdir", str(files))
+    monkeypatch.setattr("tempfile.tempdir", str(files))
     solver = pyo.SolverFactory(name, executable=executable(tmp_path, "exec sleep 600"))
     assert solve(wishes(), block_solver=solver, timelimit=0.5).share.status == "maxTimeLimit"
     assert not list(files.iterdir())

@@ -21,7 +21,7 @@ from pyomo_share.deadline import Deadline
 from pyomo_share.errors import ShareError
 from pyomo_share.solvers.verbosity import VERBOSE
 
-_LINES_SHOWN = 8
+_LINES_SHOWN = 25
 _CONDITION = TerminationCondition
 OPTIMAL = _CONDITION.optimal, _CONDITION.globallyOptimal, _CONDITION.locallyOptimal
 _CUT_SHORT = _CONDITION.maxTimeLimit, _CONDITION.maxIterations, _CONDITION.maxEvaluations, _CONDITION.feasible
