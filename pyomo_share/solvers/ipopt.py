@@ -30,6 +30,8 @@ _SCALED = {
     "ipopt.nlp_scaling_method": "none",
     "ipopt.diverging_iterates_tol": _DIVERGED,
     "ipopt.acceptable_iter": 8,
+    "ipopt.mumps_permuting_scaling": 0,  # with these, one factorisation of a long horizon can take minutes
+    "ipopt.mumps_scaling": 0,
     "ipopt.kappa_d": 1e-2,  # a variable with one bound and no cost drifts to the inverse of this
 }
 _WARM = {
@@ -37,8 +39,6 @@ _WARM = {
     "ipopt.mu_strategy": "adaptive",
     "ipopt.mu_init": 1e-8,
     "ipopt.max_iter": 100,
-    "ipopt.mumps_permuting_scaling": 0,  # these cost more than the few iterations
-    "ipopt.mumps_scaling": 0,
     **{
         f"ipopt.warm_start_{name}": 1e-9
         for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")

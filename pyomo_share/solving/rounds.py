@@ -1,6 +1,7 @@
 """Runs the rounds of a session. It needs no model, so a coordinator of separate owners uses it too."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,10 +9,14 @@ from pyomo_share.coordinator.adapt import adapt_final_times
 from pyomo_share.coordinator.loop import coordinate
 from pyomo_share.coordinator.search import search_final_times
 from pyomo_share.coordinator.session import Session
-from pyomo_share.deadline import Stop
-from pyomo_share.messages import Quote
+from pyomo_share.deadline import Outcome, Stop
+from pyomo_share.messages import Quote, Team
+from pyomo_share.methods.admm.method import ADMM
 from pyomo_share.methods.admm.penalties import Penalties
 from pyomo_share.results.ending import Ending
+from pyomo_share.solving.memory import Memory
+
+_DIAGNOSIS_ROUNDS = 200
 
 
 def run_rounds(session: Session, warm: bool, latest: Mapping[int, int], ending: Ending) -> None:
@@ -39,3 +44,39 @@ def recover_plans(session: Session) -> None:
         market, (price, use, *_) = session.market, session.iterate
         penalty = Penalties(session, session.iterate).full
         session.ask(map(Quote, market.post(price), market.post(penalty), market.deal(use)), "resume")
+
+
+def restore(session: Session, memory: Memory, latest: Mapping[int, int]) -> bool:
+    """Start from the last solve's prices, allocation and final times. False if none of it matches."""
+    if not memory.restore(session):
+        return False
+    names = session.market.subsystem_names
+    session.horizons = {k: min(memory.horizons.get(names[k], n), n) for k, n in latest.items()}
+    return True
+
+
+def explain(team: Team, failed: Session, ending: Ending) -> Session | None:
+    """ADMM can tell which sub-system or shared row is at fault, so let it try, off the record.
+
+    If it does, its verdict replaces that of `ending`, and its session is returned.
+    """
+    settings = replace(failed.settings, method=ADMM.name, max_rounds=_DIAGNOSIS_ROUNDS)
+    session = Session(team, failed.market, ADMM, settings, failed.deadline)
+    try:
+        session.set_horizons(failed.horizons, failed.horizons.keys())
+        session.was_feasible |= failed.was_feasible
+        coordinate(session, False)
+    except Stop as stop:
+        if stop.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) or stop.culprits:
+            ending.stop = stop
+            return session
+        if session.was_feasible and ending.outcome is Outcome.INFEASIBLE:
+            ending.stop = Stop(
+                Outcome.FAILED, "The solve failed, but the model is feasible. Try another method."
+            )
+    else:
+        ending.stop = Stop(
+            Outcome.FAILED if ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) else ending.outcome,
+            f"method={failed.method.name!r} failed, but ADMM solves this model. Use method='admm'.",
+        )
+    return None

@@ -4,15 +4,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pyomo_share.coordinator.loop import coordinate
-from pyomo_share.coordinator.method import Method
 from pyomo_share.coordinator.session import Observer, Round, Session
-from pyomo_share.deadline import Deadline, Outcome, Stop, interruption
+from pyomo_share.deadline import Deadline, Stop, interruption
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.errors import ShareError
 from pyomo_share.executors.remote import RemoteTeam
 from pyomo_share.messages import Report, Team
-from pyomo_share.methods.admm.method import ADMM
 from pyomo_share.methods.interior_point.schur import MOST_ENTRIES
 from pyomo_share.results.ending import Ending
 from pyomo_share.settings import Settings
@@ -21,11 +18,8 @@ from pyomo_share.solving.checkpoint import Checkpoint
 from pyomo_share.solving.memory import Memory
 from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.monolithic import MONOLITHIC
-from pyomo_share.solving.rounds import recover_plans, run_rounds
+from pyomo_share.solving.rounds import explain, recover_plans, restore, run_rounds
 from pyomo_share.solving.team import build_team, market_of
-from pyomo_share.solving.team import workers as workers
-
-_DIAGNOSIS_ROUNDS = 200
 
 
 class Run:
@@ -81,14 +75,11 @@ class Run:
 
     def _resume(self, session: Session) -> bool:
         """Start from a checkpoint or from the last solve, if there is one to start from."""
-        memory, market = self._memory, session.market
+        memory = self._memory
         if self._checkpoint and self._checkpoint.restore(session):
             plans_are_lost = True
-        elif self._settings.warmstart and memory.restore(session):
+        elif self._settings.warmstart and restore(session, memory, self._latest):
             plans_are_lost = not memory.was_loaded
-            session.horizons = {
-                k: min(memory.horizons.get(market.subsystem_names[k], n), n) for k, n in self._latest.items()
-            }
         else:
             return False
         if plans_are_lost:
@@ -107,36 +98,22 @@ class Run:
             ending.plans = _plans(session, with_duals and not stop, stop)
             ending.objective = self._objective(sum(plan.cost for plan in ending.plans))
             if stop and stop.unexplained:
-                self._explain(ending, session.was_feasible)
+                self._explain(session, ending)
             elif not stop and self._settings.check:
-                ending.check = check(session, ending.objective, self._fresh(MONOLITHIC), self._objective)
+                ending.check = check(session, ending.objective, self._whole(), self._objective)
         except Stop as lost:  # a worker, or the time for the check
             ending.stop = stop or (None if ending.plans else lost)
         ending.suspects = ending.suspects or [plan.suspects for plan in ending.plans]
         ending.timings["report"] = self._deadline.lap()
 
-    def _explain(self, ending: Ending, was_feasible: bool) -> None:
-        """ADMM can tell which sub-system or shared row is at fault, so let it try."""
-        session = self._fresh(ADMM, _DIAGNOSIS_ROUNDS)
-        try:
-            session.set_horizons(ending.horizons, ending.horizons.keys())
-            coordinate(session, False)
-        except Stop as stop:
-            if stop.outcome is Outcome.INFEASIBLE and was_feasible:
-                return
-            if stop.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) or stop.culprits:
-                ending.stop, ending.suspects = stop, [plan.suspects for plan in _plans(session, False, stop)]
-        else:
-            if ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
-                message = (
-                    f"The {self._method.name} solve failed, but ADMM solves this model. Use method='admm'."
-                )
-                ending.stop = Stop(Outcome.FAILED, message)
+    def _explain(self, session: Session, ending: Ending) -> None:
+        if diagnosis := explain(self._team(None), session, ending):
+            ending.suspects = [plan.suspects for plan in _plans(diagnosis, False, ending.stop)]
 
-    def _fresh(self, method: Method, max_rounds: int | None = None) -> Session:
-        """A session in this process that starts from the model's values, and is not part of the record."""
-        settings = replace(self._settings, method=method.name, max_rounds=max_rounds)
-        return Session(self._team(None), self._market, method, settings, self._deadline)
+    def _whole(self) -> Session:
+        """A monolithic session that starts from the model's values, and is not part of the record."""
+        settings = replace(self._settings, method=MONOLITHIC.name, max_rounds=None)
+        return Session(self._team(None), self._market, MONOLITHIC, settings, self._deadline)
 
     def _objective(self, cost: float) -> float:
         return self._decomposition.sign * (self._decomposition.constant_cost + cost)
