@@ -227,11 +227,6 @@ def nan_data(m):
     m.culprit = pyo.Constraint(expr=m.x[0] * m.p <= 1)
 
 
-def integer(m):
-    m.culprit = pyo.Var(domain=pyo.Binary)
-    m.row = pyo.Constraint(expr=m.x[0] <= m.culprit)
-
-
 def crossed_bounds(m):
     m.culprit = pyo.Var(bounds=(2, 1))
     m.row = pyo.Constraint(expr=m.x[0] <= m.culprit)
@@ -259,7 +254,6 @@ REFUSED = [
     unset_fixed,
     false_row,
     nan_data,
-    integer,
     crossed_bounds,
     logical,
     external,

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_share.agents.agent import Agent
 from pyomo_share.agents.aladin import AladinHalf
+from pyomo_share.agents.columns import ColumnHalf
 from pyomo_share.agents.newton import NewtonHalf
 from pyomo_share.agents.quotes import QuoteHalf
 from pyomo_share.agents.scaling import modellers_scales
@@ -23,7 +24,7 @@ from pyomo_share.solvers.local import LocalSolver, Member, SharedRows, WholeResu
 
 # The sub-systems' half of each method. One is made for all agents of a host, and answers its `requests` for
 # them together. An Agent answers the other messages itself.
-_HALVES: list[Any] = [QuoteHalf, AladinHalf, NewtonHalf]
+_HALVES: list[Any] = [QuoteHalf, AladinHalf, NewtonHalf, ColumnHalf]
 _HALF_FOR = {kind: half for half in _HALVES for kind in half.requests}
 
 

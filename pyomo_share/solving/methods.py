@@ -4,12 +4,16 @@ from pyomo_share.coordinator.method import Method
 from pyomo_share.errors import ShareError
 from pyomo_share.methods.admm.method import ADMM
 from pyomo_share.methods.aladin.method import ALADIN
+from pyomo_share.methods.column_generation.method import COLUMN_GENERATION
 from pyomo_share.methods.interior_point.method import INTERIOR_POINT
 from pyomo_share.methods.subgradient import SUBGRADIENT
 from pyomo_share.settings import Settings
 from pyomo_share.solving.monolithic import MONOLITHIC
 
-METHODS = {method.name: method for method in (SUBGRADIENT, ADMM, ALADIN, INTERIOR_POINT, MONOLITHIC)}
+METHODS = {
+    method.name: method
+    for method in (SUBGRADIENT, ADMM, ALADIN, INTERIOR_POINT, COLUMN_GENERATION, MONOLITHIC)
+}
 
 
 def method_for(settings: Settings) -> Method:

@@ -15,6 +15,7 @@ from pyomo_share.results.ending import Ending
 from pyomo_share.settings import Settings
 from pyomo_share.solving.check import check
 from pyomo_share.solving.checkpoint import Checkpoint
+from pyomo_share.solving.integer.run import GapRun, ends_by_gap
 from pyomo_share.solving.memory import Memory
 from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.monolithic import MONOLITHIC
@@ -35,6 +36,7 @@ class Run:
             deadline,
         )
         self._method, self._market = method_for(settings), market_of(decomposition)
+        self._ends_by_gap = ends_by_gap(decomposition, settings)
         self._latest = {
             k: part.structure.horizons
             for k, part in enumerate(decomposition.parts)
@@ -60,6 +62,8 @@ class Run:
             warm = self._resume(session)
             if checkpoint := self._checkpoint:
                 session.observers.insert(0, partial(_save, checkpoint, session))
+            if self._ends_by_gap:
+                return GapRun(self._decomposition, session, self._memory).finish(ending)
             run_rounds(session, warm, self._latest, ending)
         except Stop as stop:
             ending.stop = stop
