@@ -111,7 +111,8 @@ def _variable_sizes(
     diagonal = nlp.hessian_pattern.row == nlp.hessian_pattern.column
     curvature = sum_by(nlp.hessian_pattern.row[diagonal], slope.hessian[diagonal], nlp.size)
     with np.errstate(all="ignore"):
-        minimiser = np.abs(x - gradient / curvature) * np.isin(np.arange(nlp.size), column[in_cost])
+        minimiser = np.abs(np.clip(x - gradient / curvature, problem.lower, problem.upper))
+    minimiser[(curvature == 0) | ~np.isin(np.arange(nlp.size), column[in_cost])] = 0.0
     used = ~in_cost & (slope.jacobian != 0)
     row, column, entry = row[used], column[used], np.abs(slope.jacobian[used])
 

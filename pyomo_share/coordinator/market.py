@@ -21,7 +21,7 @@ from pyomo_share.arrays import (
 from pyomo_share.messages import Sizes
 
 _Array = TypeVar("_Array", Vector, Index)
-_HEADROOM = 100.0  # over the largest cost
+_HEADROOM = 100.0  # sizes that differ by more are of different kinds
 _LEAST_SHARE = 1e-3  # of its scale: the scale of a use or a price that vanishes
 
 
@@ -157,6 +157,16 @@ class Market:
             largest(unused * price / price_size),
             float(np.maximum(mismatch, iterate.local_error)),
         )
+
+    def lent_sizes(self, sizes: Sequence[Sizes]) -> Vector:
+        """For a row without a limit whose users disagree widely on its size, the largest; else zero.
+
+        A sub-system that only answers to others, and starts at zero, has nothing of its own to go by.
+        """
+        link_scale = np.concatenate([s.use_scale for s in sizes])
+        most = largest_by(self.row, link_scale, self.row_count)
+        is_lost = (link_scale > 0) & (link_scale < most[self.row] / _HEADROOM)
+        return np.where((self.limit_size == 0) & (self.total(1.0 * is_lost) > 0), most, 0.0)
 
     def measured(self, sizes: Sequence[Sizes]) -> "Market":
         """The same market, in the scales that the sub-systems suggest."""

@@ -81,6 +81,8 @@ class Session:
         """Go to the model's values, and take scales from them or else the modeller's own."""
         market, self.as_modelled = self.market, as_modelled
         sizes = self.team.ask([Survey(size, None, as_modelled) for size in market.post(market.limit_size)])
+        if not as_modelled and (lent := market.lent_sizes(sizes)).any():
+            sizes = self.team.ask([Survey(size) for size in market.post(market.limit_size + lent)])
         self.iterate = Iterate(np.zeros(market.row_count), np.concatenate([s.use for s in sizes]))
         self._take(sizes)
 
