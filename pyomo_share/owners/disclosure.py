@@ -1,0 +1,110 @@
+"""All that a method may ask of an owner, and all that it may learn. What is not listed cannot be sent."""
+
+from typing import Any, NamedTuple
+
+from pyomo_share.messages import (
+    Audit,
+    HorizonReview,
+    LongestHorizon,
+    Offer,
+    Probe,
+    Quote,
+    ReviewHorizon,
+    SetHorizon,
+    Sizes,
+    Survey,
+)
+from pyomo_share.messages.aladin import LocalModel, Propose
+from pyomo_share.messages.newton import Lengths, NewtonStart, NewtonStep, NewtonTrial, Sensitivity
+
+
+class Field(NamedTuple):
+    """What a message's annotation does not say about one of its fields.
+
+    Sizes are letters. `n` is the number of the sub-system's shared rows and `h` that of its horizons.
+    Any other takes its value from the first field of a message that has it.
+    """
+
+    shape: str = ""  # a letter for each axis
+    at_most: str = ""  # a letter, for whole numbers
+    signed: bool = True
+    infinite: bool = False
+    rounded: bool = False  # to a power of ten, before it is sent
+
+
+PLAIN, BY_ROW = Field(), Field("n")
+ERROR = Field(signed=False, infinite=True)
+HORIZON = Field(at_most="h")
+SIZE, SIZE_BY_ROW = Field(signed=False, rounded=True), Field("n", signed=False, rounded=True)
+
+FIELDS: dict[type, dict[str, Field]] = {
+    Survey: {"row_size": SIZE_BY_ROW, "price": BY_ROW, "as_modelled": PLAIN},
+    Sizes: {"use": BY_ROW, "use_scale": SIZE_BY_ROW, "cost_scale": SIZE, "own_cost": SIZE, "holds": PLAIN},
+    Audit: {
+        "price": BY_ROW,
+        "cost_scale": SIZE,
+        "cost_ceiling": SIZE._replace(infinite=True),
+        "price_noise": SIZE_BY_ROW,
+        "tol": Field(signed=False),
+    },
+    Quote: {"price": BY_ROW, "penalty": Field("n", signed=False), "target": BY_ROW},
+    Probe: {"quote": PLAIN, "with_cost": PLAIN},
+    Offer: {"status": PLAIN, "use": BY_ROW},
+    SetHorizon: {"intervals": HORIZON, "enforce": PLAIN},
+    ReviewHorizon: {},
+    HorizonReview: {"holds": PLAIN, "holds_since": HORIZON},
+    LongestHorizon: {},
+    Propose: {"price": BY_ROW, "stiffness": PLAIN, "step": Field("v"), "accept": PLAIN, "cost_scale": SIZE},
+    LocalModel: {
+        "status": PLAIN,
+        "use": BY_ROW,
+        "stationarity": ERROR,
+        "cost": PLAIN,
+        "cost_scale": PLAIN,
+        "gradient": Field("v"),
+        "curvature": Field("v"),
+        "use_jacobian": Field("nv"),
+        "limit_jacobian": Field("lv"),
+        "limit_lower": Field("l", infinite=True),
+        "limit_upper": Field("l", infinite=True),
+    },
+    NewtonStart: {"price": BY_ROW, "barrier": PLAIN, "cost_scale": PLAIN},
+    Lengths: {"primal": PLAIN, "dual": PLAIN},
+    NewtonTrial: {"price": BY_ROW, "barrier": PLAIN},
+    NewtonStep: {"price": BY_ROW, "barrier": PLAIN, "lengths": PLAIN},
+    Sensitivity: {
+        "status": PLAIN,
+        "use": BY_ROW,
+        "drift": BY_ROW,
+        "centring": BY_ROW,
+        "slope": Field("nn"),
+        "error": ERROR,
+        "gap": PLAIN,
+        "pairs": PLAIN,
+        "length": PLAIN,
+    },
+}
+
+# Each request with the type of its reply.
+_USE_ALONE: dict[type, tuple[Any, Field]] = {
+    Survey: (Sizes, PLAIN),
+    Quote: (Offer, PLAIN),
+    Probe: (Offer, PLAIN),
+    Audit: (float, ERROR),
+    SetHorizon: (None, PLAIN),
+    ReviewHorizon: (HorizonReview, PLAIN),
+    LongestHorizon: (int, HORIZON),
+}
+EXCHANGES = {
+    "subgradient": _USE_ALONE,
+    "admm": _USE_ALONE,
+    "aladin": _USE_ALONE | {Propose: (LocalModel | Offer, PLAIN)},
+    "interior_point": _USE_ALONE
+    | {NewtonStart: (Sensitivity, PLAIN), NewtonStep: (Sensitivity, PLAIN), NewtonTrial: (Lengths, PLAIN)},
+}
+
+# The messages that no consent covers. A test keeps every message either here or in FIELDS.
+NEVER = {
+    *("Report", "Plan", "TellCost", "CostByHorizon"),
+    *("Price", "Proposal", "Column", "Blend", "Recall", "Submit", "Adopt"),  # column generation
+}
