@@ -166,7 +166,7 @@ class Market:
         link_scale = np.concatenate([s.use_scale for s in sizes])
         most = largest_by(self.row, link_scale, self.row_count)
         is_lost = (link_scale > 0) & (link_scale < most[self.row] / _HEADROOM)
-        return np.where((self.limit_size == 0) & (self.total(1.0 * is_lost) > 0), most, 0.0)
+        return np.where((self.limit_size == 0) & (self.total(is_lost.astype(float)) > 0), most, 0.0)
 
     def measured(self, sizes: Sequence[Sizes]) -> "Market":
         """The same market, in the scales that the sub-systems suggest."""

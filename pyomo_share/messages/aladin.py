@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pyomo_share.arrays import Matrix, Vector
+from pyomo_share.arrays import Index, Vector
 from pyomo_share.messages import Status
 
 
@@ -20,8 +20,16 @@ class Propose(NamedTuple):
     cost_scale: float  # for a sub-system that has no cost of its own to measure by
 
 
+class Nonzeros(NamedTuple):
+    """A sparse matrix."""
+
+    row: Index
+    column: Index
+    value: Vector
+
+
 class LocalModel(NamedTuple):
-    """A convex quadratic model, in coordinates that keep the local equalities and diagonalise the Hessian."""
+    """A quadratic program for the sub-system's step, in coordinates of its own choosing."""
 
     status: Status
     use: Vector
@@ -29,8 +37,11 @@ class LocalModel(NamedTuple):
     cost: float
     cost_scale: float
     gradient: Vector
-    curvature: Vector
-    use_jacobian: Matrix
-    limit_jacobian: Matrix  # the local inequalities are `limit_lower <= limit_jacobian @ step <= limit_upper`
+    hessian: Nonzeros  # both triangles
+    convexifier: Vector  # what its diagonal lacks to make it convex
+    use_jacobian: Nonzeros
+    limit_jacobian: Nonzeros  # the local rows are `limit_lower <= limit_jacobian @ step <= limit_upper`
     limit_lower: Vector
     limit_upper: Vector
+    step_lower: Vector
+    step_upper: Vector

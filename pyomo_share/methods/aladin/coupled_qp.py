@@ -1,20 +1,22 @@
-"""ALADIN's quadratic program."""
+"""ALADIN's quadratic program: the sub-systems' models, coupled by the linearised shared rows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import piqp
 from scipy import sparse
 
 from pyomo_share.arrays import Vector
+from pyomo_share.convexity import convexifying_weight, unit_rows
 from pyomo_share.coordinator.market import Market
-from pyomo_share.deadline import Outcome, Stop
-from pyomo_share.messages.aladin import LocalModel
+from pyomo_share.deadline import Deadline
+from pyomo_share.errors import ShareError
+from pyomo_share.messages.aladin import LocalModel, Nonzeros
+from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
 
-_ACCURACY = 1e-11
-_MOST_ITERATIONS = 100
+MOST_NONZEROS = 50_000_000
 _GIVE = 1e-8  # of a row, for a change in its price of one scale: keeps a price that is not unique in place
+_STEEPEST = 100.0  # the largest cost, in the program's scale
 
 
 class Step(NamedTuple):
@@ -24,67 +26,86 @@ class Step(NamedTuple):
     violation: Vector  # that the program had to leave
 
 
-def solve_coupled_qp(
-    market: Market, models: Sequence[LocalModel], price: Vector, damping: float, ceiling: Vector
-) -> Step:
-    """Minimise the models under their own limits and the linearised shared rows.
+class CoupledQp:
+    def __init__(self, market: Market, models: Sequence[LocalModel]) -> None:
+        matrices = [(m.hessian, m.use_jacobian, m.limit_jacobian) for m in models]
+        if sum(len(matrix.value) for own in matrices for matrix in own) > MOST_NONZEROS:
+            raise ShareError(
+                f"ALADIN's quadratic program would hold more than {MOST_NONZEROS:,} numbers. "
+                "Use method='admm' or 'interior_point'."
+            )
+        use = np.concatenate([m.use for m in models])
+        self._market, self._models = market, models
+        self._size = size = np.maximum(market.row_size(use), market.use_scale)
+        self._lower, self._upper = (
+            (limit - market.total(use)) / size for limit in (market.lower, market.upper)
+        )
+        self._widths = widths = [len(m.gradient) for m in models]
+        costs = np.array([m.cost_scale or market.cost_scale for m in models])
+        self._scale = max(float(np.exp(np.log(costs).mean())), costs.max() / _STEEPEST)
+        self._costs = np.repeat(costs, widths) / self._scale
 
-    Each shared row has two slacks, priced at `ceiling`, so the program is always feasible.
-    """
-    use = np.concatenate([m.use for m in models])
-    size, rows, links = np.maximum(market.row_size(use), market.use_scale), market.row_count, len(market.row)
-    scales = np.array([m.cost_scale or market.cost_scale for m in models])
-    scale, widths = float(np.exp(np.log(scales).mean())), [len(m.gradient) for m in models]
-    gradient = np.concatenate([m.gradient for m in models])
-    curvature = np.maximum(np.concatenate([m.curvature for m in models]), damping * np.repeat(scales, widths))
+        hessians, uses, limits = zip(*matrices, strict=True)
+        self._gradient = self._joined("gradient") / self._scale
+        self._hessian = _block_diagonal(hessians, widths, widths) / self._scale
+        self._local = _block_diagonal(limits, [len(m.limit_lower) for m in models], widths)
+        links = np.arange(len(use))
+        adder = sparse.csr_array((1 / size[market.row], (market.row, links)), shape=(len(size), len(use)))
+        self._shared = adder @ _block_diagonal(uses, [len(m.use) for m in models], widths)
 
-    adder = sparse.coo_array((1 / size[market.row], (market.row, np.arange(links))), shape=(rows, links))
-    shared = adder @ sparse.block_diag([sparse.coo_array(m.use_jacobian) for m in models])
-    local = sparse.block_diag([sparse.coo_array(m.limit_jacobian) for m in models])
-    give = np.sqrt(_GIVE * scale / (size * np.maximum(market.price_scale, np.abs(price))))
-    slack = sparse.eye_array(rows)
-    x, multipliers = _minimise(
-        np.concatenate([gradient, give * price * size, ceiling * size, ceiling * size]) / scale,
-        np.concatenate([curvature / scale, np.ones(rows), np.zeros(2 * rows)]),
-        sparse.block_array(
-            [[shared, -sparse.diags_array(give), -slack, slack], [local, None, None, None]]
-        ).tocsr(),
-        np.concatenate([(market.lower - market.total(use)) / size, *(m.limit_lower for m in models)]),
-        np.concatenate([(market.upper - market.total(use)) / size, *(m.limit_upper for m in models)]),
-        np.append(np.full(len(gradient) + rows, -np.inf), np.zeros(2 * rows)),
-    )
-    move, _, over, under = np.split(x, len(gradient) + rows * np.arange(3))
-    return Step(
-        market.admissible(multipliers[:rows] * scale / size),
-        np.split(move, np.cumsum(widths)[:-1]),
-        float(gradient @ move + curvature @ move**2 / 2),
-        (over - under) * size,
-    )
+    def solve(self, price: Vector, damping: float, ceiling: Vector, deadline: Deadline) -> Step | None:
+        """None if PIQP fails. Each shared row has two slacks, priced at `ceiling`, so there is a solution."""
+        market, size, scale, n = self._market, self._size, self._scale, len(self._gradient)
+        hessian, augmentation, pull = self._convex_hessian(price, damping)
+        rows, slack = market.row_count, sparse.eye_array(market.row_count)
+        give = np.sqrt(_GIVE * scale / (size * np.maximum(market.price_scale, np.abs(price))))
+        slack_costs = np.concatenate([give * price, ceiling, ceiling]) * np.tile(size, 3) / scale
+        slack_curvature = sparse.diags_array(np.repeat([1.0, 0.0, 0.0], rows))
+        coupling = [self._shared, -sparse.diags_array(give), -slack, slack]
+        program = QuadraticProgram(
+            np.append(self._gradient + pull, slack_costs),
+            sparse.block_diag([hessian + augmentation, slack_curvature]),
+            sparse.block_array([coupling, [self._local, None, None, None]], format="csr"),
+            np.append(self._lower, self._joined("limit_lower")),
+            np.append(self._upper, self._joined("limit_upper")),
+            np.append(self._joined("step_lower"), np.repeat([-np.inf, 0.0, 0.0], rows)),
+            np.append(self._joined("step_upper"), np.full(3 * rows, np.inf)),
+        )
+        if (found := program.solve(deadline)) is None:
+            return None
+        move, _, over, under = np.split(found[0], n + rows * np.arange(3))
+        return Step(
+            market.admissible(found[1][:rows] * scale / size),
+            np.split(move, np.cumsum(self._widths)[:-1]),
+            float(self._gradient @ move + move @ (hessian @ move) / 2) * scale,
+            (over - under) * size,
+        )
+
+    def _convex_hessian(self, price: Vector, damping: float) -> tuple[Any, Any, Vector]:
+        """The Hessian to use, and the Hessian and gradient of a term that makes it convex.
+
+        The exact Hessian serves if it is convex along the shared rows that bind, as the whole of a network
+        is although its areas are not. Only otherwise is each sub-system's made convex alone.
+        """
+        market, convexifier = self._market, self._joined("convexifier") / self._scale
+        exact = self._hessian + sparse.diags_array(damping * self._costs)
+        if convexifier.any():
+            binds = (market.lower == market.upper) | (
+                np.abs(price) > _GIVE**0.5 * market.price_size(price, self._size)
+            )
+            factor = unit_rows(self._shared[binds])
+            rows = sparse.diags_array(factor) @ self._shared[binds]
+            if (weight := convexifying_weight(exact, rows)) is not None:
+                gap = factor * np.where(price > 0, self._upper, self._lower)[binds]
+                return exact, weight * (rows.T @ rows) if weight else 0 * exact, -weight * (gap @ rows)
+        return exact + sparse.diags_array(convexifier), 0 * exact, 0 * convexifier
+
+    def _joined(self, field: str) -> Vector:
+        return np.concatenate([getattr(model, field) for model in self._models])
 
 
-def _minimise(
-    gradient: Vector, curvature: Vector, matrix: sparse.csr_array, lower: Vector, upper: Vector, least: Vector
-) -> tuple[Vector, Vector]:
-    """With `lower <= matrix @ x <= upper` and `least <= x`. Returns x and the rows' multipliers."""
-    equal = lower == upper
-    limited = ~equal & (np.isfinite(lower) | np.isfinite(upper))
-    solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = _ACCURACY
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = _ACCURACY
-    solver.settings.max_iter = _MOST_ITERATIONS
-    solver.setup(
-        sparse.csc_matrix(sparse.diags_array(curvature)),
-        gradient,
-        sparse.csc_matrix(matrix[equal]),
-        lower[equal],
-        sparse.csc_matrix(matrix[limited]),
-        lower[limited],
-        upper[limited],
-        least,
-    )
-    solver.solve()  # an inexact answer is still a step, which the next round judges
-    result, multipliers = solver.result, np.zeros(len(lower))
-    multipliers[equal], multipliers[limited] = result.y, result.z_u - result.z_l
-    if not (np.isfinite(result.x).all() and np.isfinite(multipliers).all()):
-        raise Stop(Outcome.FAILED, "ALADIN's quadratic program failed. Try method='admm'.", unexplained=True)
-    return result.x.copy(), multipliers
+def _block_diagonal(blocks: Sequence[Nonzeros], heights: list[int], widths: list[int]) -> Any:
+    counts = [len(block.value) for block in blocks]
+    row, column, value = map(np.concatenate, zip(*blocks, strict=True))
+    top, left = (np.repeat(np.cumsum(sizes) - sizes, counts) for sizes in (heights, widths))
+    return sparse.csr_array((value, (row + top, column + left)), shape=(sum(heights), sum(widths)))

@@ -11,7 +11,7 @@ from pyomo_share.coordinator.method import Method
 from pyomo_share.coordinator.session import Session
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages.aladin import LocalModel, Propose
-from pyomo_share.methods.aladin.coupled_qp import Step, solve_coupled_qp
+from pyomo_share.methods.aladin.coupled_qp import CoupledQp, Step
 
 _COLD_STIFFNESS, _WARM_STIFFNESS = 1e-2, 1e-3  # relative to each sub-system's own scales
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
@@ -47,7 +47,9 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
 
         if accept := trust.accepts(market.errors(iterate), base, models, step):
             base = models
-        step = solve_coupled_qp(market, base, price, trust.damping, ceiling)
+            program = CoupledQp(market, base)
+        while (step := program.solve(price, trust.damping, ceiling, session.deadline)) is None:
+            trust.shrink()  # more damping makes the program better conditioned
         price = step.price
         ceiling = np.where(np.abs(price) > 0.9 * ceiling, _CEILING * ceiling, ceiling)
 
@@ -83,11 +85,15 @@ class _TrustRegion:
         if error > _SURGE * least_error and errors.stationarity < error:
             self._proximal = max(self._proximal, self._stiffness)
         if not (accept := share > _ACCEPTABLE or is_halved):
-            self._stiffness *= _STIFFEN
+            self.shrink()
         elif errors.stationarity < _LOPSIDED * error:  # the sub-systems leave the plan too freely
             self._stiffness *= _STEADY
         elif share > _GOOD:
             self._stiffness = max(self._stiffness * _RELAX, _LEAST_STIFFNESS)
+        return accept
+
+    def shrink(self) -> None:
+        self._stiffness *= _STIFFEN
         if self._stiffness > _MOST_STIFFNESS:
             raise Stop(
                 Outcome.STALLED,
@@ -95,7 +101,6 @@ class _TrustRegion:
                 "Try method='admm', or better starting values.",
                 unexplained=True,
             )
-        return accept
 
     def _share_of_predicted_gain(
         self, base: Sequence[LocalModel], trial: Sequence[LocalModel], step: Step

@@ -1,0 +1,174 @@
+"""A sub-system's quadratic model for ALADIN: sparse, or condensed to a few degrees of freedom."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csc_array, csr_array, diags_array, eye_array, vstack
+from scipy.sparse.linalg import splu
+
+from pyomo_share.agents.optimality import Yardstick, kkt_error
+from pyomo_share.arrays import Matrix, Vector, largest, sum_by
+from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.convexity import convexifying_weight, is_convex, unit_rows
+from pyomo_share.messages import Status
+from pyomo_share.messages.aladin import LocalModel, Nonzeros
+from pyomo_share.solvers.local import Scales
+
+_MOST_CONDENSED = 100  # degrees of freedom: the condensed model is dense in them
+_RIDGE = 1e-13
+_RANK = 1e-6  # directions shorter than this are what is left of the ridge
+_FLAT = 1e-9  # a limit whose gradient is smaller cannot be moved
+_TOUCHING = 1e-7
+_OUTWEIGH = 10  # times the negative curvature: what is added across a limit that binds
+
+
+class Expansion(NamedTuple):
+    """The point of a LocalModel, and what its coordinates mean."""
+
+    point: Point
+    size: Vector
+    basis: Matrix | None  # None if they are the scaled variables themselves
+
+    def moved(self, step: Vector, problem: Problem) -> Point:
+        change = self.size * (step if self.basis is None else self.basis @ step)
+        return self.point._replace(x=np.clip(self.point.x + change, problem.lower, problem.upper))
+
+
+def expand(problem: Problem, point: Point, price: Vector, scales: Scales) -> tuple[Expansion, LocalModel]:
+    """The second-order model at a solution of the local problem."""
+    model, nlp = _sparse_model(problem, point, price, scales), problem.nlp
+    fixed = (model.limit_lower == model.limit_upper).sum() + (model.step_lower == model.step_upper).sum()
+    if not len(model.hessian.value):
+        return Expansion(point, scales.variable, None), model
+    if nlp.size - fixed > _MOST_CONDENSED:
+        return Expansion(point, scales.variable, None), _convexified(model)
+    basis, model = _condensed(model)
+    return Expansion(point, scales.variable, basis), model
+
+
+def _sparse_model(problem: Problem, point: Point, price: Vector, scales: Scales) -> LocalModel:
+    nlp, size, slope = problem.nlp, scales.variable, problem.slope(point, price)
+    (row, column), (left, right), m = nlp.jacobian_pattern, nlp.hessian_pattern, nlp.row_count
+    cost_scale = scales.cost_under(price)
+    entries = np.where(np.isfinite(slope.jacobian), slope.jacobian, 0.0) * size[column]
+    bends = np.where(np.isfinite(slope.hessian), slope.hessian, 0.0) * size[left] * size[right]
+    in_rows, in_cost, apart = row < m, row == m + nlp.use_count, left != right
+    in_use = ~in_rows & ~in_cost
+    return LocalModel(
+        Status.SOLVED,
+        slope.outputs[m:-1],
+        kkt_error(problem, point, slope, price, Yardstick(scales._replace(cost=cost_scale or 1.0))),
+        float(slope.outputs[-1]),
+        cost_scale,
+        sum_by(column[in_cost], entries[in_cost], nlp.size),
+        Nonzeros(
+            np.append(left, right[apart]), np.append(right, left[apart]), np.append(bends, bends[apart])
+        ),
+        np.zeros(nlp.size),
+        Nonzeros(row[in_use] - m, column[in_use], entries[in_use]),
+        Nonzeros(row[in_rows], column[in_rows], entries[in_rows] / scales.row[row[in_rows]]),
+        *_room(slope.outputs[:m], problem.row_lower, problem.row_upper, scales.row),
+        *_room(point.x, problem.lower, problem.upper, size),
+    )
+
+
+def _room(value: Vector, lower: Vector, upper: Vector, scale: Vector) -> tuple[Vector, Vector]:
+    """How far a value may move. The local solve has met the limits, so no step is needed for that."""
+    below, above = np.fmin((lower - value) / scale, 0), np.fmax((upper - value) / scale, 0)
+    return np.where(lower == upper, 0.0, below), np.where(lower == upper, 0.0, above)
+
+
+def _convexified(model: LocalModel) -> LocalModel:
+    """Negative curvature across an equality or a limit that binds is harmless, so outweigh it first."""
+    n = len(model.gradient)
+    hessian = _matrix(model.hessian, n, n)
+    if is_convex(hessian):
+        return model
+    limits = vstack([_matrix(model.limit_jacobian, len(model.limit_lower), n), eye_array(n)], format="csr")
+    held = limits[np.minimum(*np.abs(_all_limits(model))) < _TOUCHING]
+    held = diags_array(unit_rows(held)) @ held
+    shift, identity = 0.0, eye_array(n)
+    while (weight := convexifying_weight(hessian + shift * identity, held)) is None:
+        shift = max(_OUTWEIGH * shift, _RANK * largest(hessian.data))
+    hessian = coo_array(hessian + weight * (held.T @ held) if weight else hessian)
+    nonzeros = Nonzeros(hessian.row.astype(np.intp), hessian.col.astype(np.intp), hessian.data)
+    return model._replace(hessian=nonzeros, convexifier=np.full(n, shift))
+
+
+def _condensed(model: LocalModel) -> tuple[Matrix, LocalModel]:
+    """In coordinates that keep the equalities and diagonalise the Hessian; and their basis."""
+    n, m, (lower, upper) = len(model.gradient), len(model.limit_lower), _all_limits(model)
+    row, column, value = model.limit_jacobian
+    limits = Nonzeros(
+        np.append(row, m + np.arange(n)), np.append(column, np.arange(n)), np.append(value, np.ones(n))
+    )
+    equal = lower == upper
+    chosen = equal[limits.row]
+    basis = _null_space(
+        Nonzeros((np.cumsum(equal) - 1)[limits.row[chosen]], limits.column[chosen], limits.value[chosen]),
+        int(equal.sum()),
+        n,
+    )
+    normals = _times(limits, basis, m + n)
+    length = np.linalg.norm(normals, axis=1)
+    kept = ~equal & (np.isfinite(lower) | np.isfinite(upper)) & (length > _FLAT)
+
+    hessian = basis.T @ _times(model.hessian, basis, n)
+    curvature, rotation = np.linalg.eigh(hessian)
+    if len(curvature) and curvature[0] < -_FLAT * largest(curvature):
+        # Flipping curvature across a binding limit would spoil that along it, and the fast convergence.
+        binding = kept & (np.minimum(-lower, upper) < _TOUCHING)
+        across = normals[binding] / length[binding, None]
+        curvature, rotation = np.linalg.eigh(hessian - _OUTWEIGH * curvature[0] * across.T @ across)
+    basis, diagonal, free = basis @ rotation, np.arange(len(curvature)), np.full(len(curvature), np.inf)
+    return basis, model._replace(
+        gradient=model.gradient @ basis,
+        hessian=Nonzeros(diagonal, diagonal, curvature),
+        convexifier=np.abs(curvature) - curvature,
+        use_jacobian=_nonzeros(_times(model.use_jacobian, basis, len(model.use))),
+        limit_jacobian=_nonzeros(normals[kept] @ rotation),
+        limit_lower=lower[kept],
+        limit_upper=upper[kept],
+        step_lower=-free,
+        step_upper=free,
+    )
+
+
+def _null_space(matrix: Nonzeros, rows: int, size: int) -> Matrix:
+    """An orthonormal basis of the null space, from one sparse factorisation. Rows may be dependent."""
+    if not rows:
+        return np.eye(size)
+    (row, column, value), diagonal = matrix, np.arange(size + rows)
+    places = np.concatenate([diagonal, size + row, column]), np.concatenate([diagonal, column, size + row])
+    factors = splu(csc_array((np.concatenate([np.where(diagonal < size, 1, -_RIDGE), value, value]), places)))
+
+    def project(vectors: Matrix) -> Matrix:
+        return factors.solve(np.vstack([vectors, np.zeros((rows, vectors.shape[1]))]))[:size]
+
+    # Projected random vectors span it, once there are more of them than it has dimensions.
+    spare = 4
+    while True:
+        count = min(size, max(size - rows, 0) + spare)
+        vectors = np.eye(size) if count == size else np.random.default_rng(0).normal(size=(size, count))
+        basis, lengths, _ = np.linalg.svd(project(project(vectors)), full_matrices=False)
+        if count == size or lengths[-1] < _RANK:
+            return basis[:, lengths > _RANK]
+        spare *= 4
+
+
+def _all_limits(model: LocalModel) -> Matrix:
+    """The lower and the upper limits of the rows, followed by those of the step."""
+    return np.hstack([(model.limit_lower, model.limit_upper), (model.step_lower, model.step_upper)])
+
+
+def _matrix(nonzeros: Nonzeros, height: int, width: int) -> Any:
+    return csr_array((nonzeros.value, nonzeros[:2]), shape=(height, width))
+
+
+def _times(nonzeros: Nonzeros, basis: Matrix, height: int) -> Matrix:
+    return coo_array((nonzeros.value, nonzeros[:2]), shape=(height, len(basis))) @ basis
+
+
+def _nonzeros(dense: Matrix) -> Nonzeros:
+    row, column = np.nonzero(dense)
+    return Nonzeros(row, column, dense[row, column])
