@@ -14,10 +14,12 @@ from pyomo_share.modeling import discretize as _discretize  # noqa: F401
 from pyomo_share.modeling.marks import share
 from pyomo_share.modeling.resource import SharedResource
 from pyomo_share.modeling.subsystem import subsystem
+from pyomo_share.owners.coordinator import Coordinator
 from pyomo_share.plugin import DualShare as _DualShare  # noqa: F401
 from pyomo_share.results.plots import plot_comparison
 
 __all__ = [
+    "Coordinator",
     "ShareError",
     "ShareWarning",
     "SharedResource",

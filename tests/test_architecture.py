@@ -25,6 +25,7 @@ STAGES = [
     "methods",
     "results",
     "solving",
+    "owners",
     "plugin",
 ]
 

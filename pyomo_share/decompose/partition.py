@@ -105,12 +105,7 @@ def _join_at_ports(piece: Index, users: Index, is_declared: Mask, ports: list[In
 
 
 def _adopt_bystanders(
-    piece: Index,
-    users: Index,
-    is_declared: Mask,
-    lineages: list[list[Any]],
-    home: Index,
-    flowsheets: set[int],
+    piece: Index, users: Index, is_declared: Mask, lineages: list[list[Any]], home: Index, flowsheets: set[int]
 ) -> Index:
     """Pieces without any of the variables `users` join the one sub-system that their Block holds, if any.
 
