@@ -121,7 +121,7 @@ def unread(model: Any) -> Decomposition:
     """What is known of a model whose reading was cut short."""
     objective, none = next(model.component_data_objects(Objective, active=True), None), np.empty(0)
     sign = -1.0 if objective is not None and objective.sense == maximize else 1.0
-    return Decomposition(model, [], none, none, none, sign, 0.0, [], [], [], [], [], [], [], [])
+    return Decomposition(model, [], none, none, none, sign, 0.0, [], [], [], [], [], [], [], [model.model()])
 
 
 @contextmanager

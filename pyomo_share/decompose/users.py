@@ -1,10 +1,12 @@
 """Tells a model that has just one user from one whose users are tied together by mistake."""
 
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
+from pyomo_share.arrays import Index
 from pyomo_share.decompose.terms import SHARED, Terms
 from pyomo_share.decompose.ties import name_ties
 from pyomo_share.errors import ShareError
@@ -13,14 +15,25 @@ from pyomo_share.modeling.subsystem import declaration_of, lineage
 
 def require_one_user(terms: Terms) -> None:
     """For a model in one piece: if a shared row has several users, say what holds them together."""
-    shared_terms = np.flatnonzero((terms.kind == SHARED) & (terms.slot_count > 0))
-    first_user: dict[int, Hashable] = {}
     users = _Users()
-    for term in shared_terms.tolist():
-        for variable in terms.variables_of(term).tolist():
-            user = users.of(terms.variables[variable], terms.component(term))
-            if first_user.setdefault(terms.source[term], user) != user:
-                raise ShareError(_diagnosis(terms, shared_terms))
+    rows: dict[int, list[int]] = defaultdict(list)
+    for term in np.flatnonzero((terms.kind == SHARED) & (terms.slot_count > 0)).tolist():
+        rows[terms.source[term]].append(term)
+    for own_terms in sorted(rows.values(), key=len, reverse=True):
+        row, groups = terms.component(own_terms[0]), [terms.variables_of(term) for term in own_terms]
+        if len(groups) == 1:  # the row is itself one term, so it is what ties its variables
+            groups = list(np.unique(groups[0])[:, None])
+        by_user: dict[frozenset[Hashable], list[Index]] = defaultdict(list)
+        for group in groups:
+            by_user[frozenset(users.of(terms.variables[k], row) for k in group)].append(group)
+        if len(frozenset().union(*by_user)) > 1:
+            ties = name_ties(terms, [np.concatenate(own) for own in by_user.values()])
+            raise ShareError(
+                "The model does not split: without the shared rows it is still one sub-system"
+                + (f", held together by {ties}" if ties else "")
+                + ". Share the rows that link its parts, write costs as sums over them, "
+                "or use method='monolithic'."
+            )
 
 
 class _Users:
@@ -44,16 +57,3 @@ class _Users:
 
 def _lead(index: Any) -> Any:
     return index[0] if isinstance(index, tuple) else index
-
-
-def _diagnosis(terms: Terms, shared_terms: Any) -> str:
-    widest = np.bincount(terms.source[shared_terms]).argmax()
-    groups = [terms.variables_of(term) for term in shared_terms[terms.source[shared_terms] == widest]]
-    if len(groups) == 1:  # the row is itself one term, so it is what ties its variables
-        groups = list(np.unique(groups[0])[:, None])
-    ties = name_ties(terms, groups)
-    return (
-        "The model does not split: without the shared rows it is still one sub-system"
-        + (f", held together by {ties}" if ties else "")
-        + ". Share the rows that link its parts, write costs as sums over them, or use method='monolithic'."
-    )

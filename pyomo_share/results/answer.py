@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import value
 
@@ -28,7 +29,10 @@ def values(ending: Ending, decomposition: Decomposition) -> Iterator[tuple[Any, 
     for variable in decomposition.cancelled_variables:
         lower, upper = variable.bounds
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-        yield variable, min(max(variable.value or 0.0, lower), upper)
+        number = variable.value or 0.0
+        if variable.is_integer():
+            number, lower, upper = np.round(number), np.ceil(lower), np.floor(upper)
+        yield variable, float(min(max(number, lower), upper))
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Any Pyomo solver as the solver of sub-systems."""
 
 import importlib
-import logging
 import math
 import shutil
 from collections.abc import Sequence
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.log import LoggingIntercept
 from pyomo.opt.base.solvers import UnknownSolver
 
 from pyomo_share.arrays import Vector, excess
@@ -18,7 +16,7 @@ from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline, Outcome, Stop
 from pyomo_share.errors import ShareError
 from pyomo_share.messages import Status
-from pyomo_share.solvers.interfaces import OPTIMAL, Reply, call_solver, is_available
+from pyomo_share.solvers.interfaces import OPTIMAL, Reply, call_solver, is_available, quietly
 from pyomo_share.solvers.local import Goal, Member, Scales, SharedRows, WholeResult
 from pyomo_share.solvers.missing_duals import complete_duals
 from pyomo_share.solvers.restate import add_rows, restate
@@ -50,7 +48,7 @@ def find_solver(choice: Any) -> Any:
     if choice in ("ipopt", "ipopt_v2") and not shutil.which("ipopt"):
         with suppress(ImportError):
             import idaes  # noqa: F401  (it puts its own executables on the path)
-    with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+    with quietly(Deadline()):
         if isinstance(choice, str):
             solver = pyo.SolverFactory(choice)
         if not isinstance(solver, UnknownSolver) and is_available(solver):
@@ -68,7 +66,6 @@ class External:
 
     def __init__(self, choice: Any, keepfiles: bool) -> None:
         self._solver, self._keepfiles = find_solver(choice), keepfiles
-        self.pyomo_solver, self.keywords = self._solver, {"keepfiles": True} if keepfiles else {}
 
     def call(self, model: Any, deadline: Deadline, seconds: float = math.inf) -> Reply:
         return call_solver(self._solver, model, deadline, self._keepfiles, seconds)

@@ -39,8 +39,7 @@ def call_solver(
     solver: Any, model: Any, deadline: Deadline, keepfiles: bool = False, seconds: float = math.inf
 ) -> Reply:
     """Minimise a model of our own within `seconds` and the deadline. The solver keeps its own settings."""
-    output = io.StringIO()
-    with _our_turn(deadline), _temporary_files(keepfiles), LoggingIntercept(output, "pyomo", logging.ERROR):
+    with quietly(deadline) as output, _temporary_files(keepfiles):
         seconds = max(min(seconds, deadline.seconds_left), 0.0)
         try:
             if isinstance(solver, SolverBase):
@@ -148,11 +147,13 @@ def _crashed(output: str) -> Reply:
 
 
 @contextmanager
-def _our_turn(deadline: Deadline) -> Iterator[None]:
+def quietly(deadline: Deadline) -> Iterator[io.StringIO]:
+    """Deal with a Pyomo solver, one thread at a time, and collect the errors that Pyomo would print."""
     while not _lock.acquire(timeout=0.1):
         deadline.check()
     try:
-        yield
+        with LoggingIntercept(output := io.StringIO(), "pyomo", logging.ERROR):
+            yield output
     finally:
         _lock.release()
 
