@@ -10,6 +10,7 @@ from pyomo_share._version import VERSION
 from pyomo_share.deadline import Deadline
 from pyomo_share.executors.threads import one_blas_thread
 from pyomo_share.keywords import Options, flatten
+from pyomo_share.owners import join
 from pyomo_share.results.answer import has_answer
 from pyomo_share.results.deliver import deliver
 from pyomo_share.results.log import open_log
@@ -84,7 +85,8 @@ class DualShare:
     def _solve(self, model: Any, settings: Settings, deadline: Deadline) -> SolverResults:
         with open_log(settings) as log, self._keeper.lend() as memory:
             with workers(settings, deadline) as remote, one_blas_thread():
-                decomposition, ending = solve_model(model, settings, memory, deadline, log, remote)
+                solve = solve_model if settings.join is None else join
+                decomposition, ending = solve(model, settings, memory, deadline, log, remote)
             deadline.raise_for_signal()
             results = deliver(model, ending, decomposition)
             memory.was_loaded |= has_answer(ending) and settings.load_solutions
