@@ -5,9 +5,12 @@ import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
 import pytest
 from idaes.core import FlowsheetBlock
+from idaes.core.util.model_statistics import degrees_of_freedom
+from idaes.core.util.scaling import constraint_scaling_transform
 from idaes.models.properties.examples import saponification_reactions, saponification_thermo
 from idaes.models.unit_models import CSTR, Heater
 from pyomo.network import Arc, Port
+from pyomo.util.check_units import assert_units_consistent
 from pytest import approx
 from support import ROBUST, objective, optimum, solve, with_duals
 
@@ -63,6 +66,32 @@ def test_a_dynamic_idaes_flowsheet(method, reference):
     assert [c.name for c in m.component_objects()] == components
 
 
+def test_the_example_can_be_shot_by_following_the_advice(reference):
+    m = flowsheet.tanks()
+    ps.share(m.fs.steam)
+    with pytest.raises(ps.ShareError, match=r"Call ps\.subsystem"):
+        solve(m, backend="shooting")
+    for tank in m.fs.tank.values():
+        ps.subsystem(tank, time=m.fs.time, controls=[tank.heat_duty])
+    with pytest.raises(ps.ShareError, match="fix its outflow"):
+        solve(m, backend="shooting")
+    for tank in m.fs.tank.values():
+        tank.outlet.flow_vol.fix(), tank.volume.unfix(), tank.volume[0].fix()
+    share = optimum(m, backend="shooting")
+    assert share.objective == approx(reference, rel=1e-2)  # the reference takes four steps of backward Euler
+
+    assert set(share.prices["unit"]) == {"W"} and set(share.prices["price_unit"]) == {"mol/s per W"}
+    figure = share.plot_trajectories(
+        "heat_duty", "outlet.temperature", m.fs.tank[0].outlet.conc_mol_comp[:, "NaOH"]
+    )
+    assert [(axes.get_title(), axes.get_ylabel()) for axes in figure.axes] == [
+        ("heat_duty", "[W]"),
+        ("outlet.temperature", "[K]"),
+        ("outlet.conc_mol_comp[NaOH]", "[mol/m^3]"),
+    ]
+    assert figure.axes[0].get_xlabel() == "time [s]"
+
+
 def trains():
     """Two heaters, each before a reactor, on one steam header."""
     m = pyo.ConcreteModel()
@@ -95,6 +124,27 @@ def test_steady_trains(cut, method):
         ps.share(m.fs.pipe)
     assert len(optimum(m, method=method).subsystems) == (4 if cut else 2)
     assert objective(m) == approx(objective(whole), rel=1e-4)
+
+
+def test_a_stream_table_and_one_unit_for_idaes_diagnostics():
+    m = trains()
+    for row in m.fs.pipe_expanded[1].temperature_equality.values():
+        constraint_scaling_transform(row, 0.01)
+    ps.share(m.fs.pipe)
+    share = optimum(m, method="aladin")
+    temperature = share.streams.loc["fs.pipe[1]", "temperature[0.0]"]
+    assert (temperature["source"], temperature["destination"]) == approx(
+        2 * [m.fs.tank[1].inlet.temperature[0].value]
+    )
+    assert (temperature["unit"], temperature["price_unit"]) == ("K", "mol/s per K")
+    # A kelvin is worth the steam that it takes: flow times density times heat capacity.
+    assert temperature["price"] == approx(
+        share.prices.loc["fs.steam", "price"] * 1e-3 * 55388 * 75.327, rel=1e-3
+    )
+
+    tank = share.subsystem_model("fs.tank[1].control_volume")
+    assert degrees_of_freedom(tank) == 8  # its inlet
+    assert_units_consistent(tank.priced)
 
 
 def test_suggest_finds_the_steam_of_an_idaes_flowsheet():

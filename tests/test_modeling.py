@@ -1,5 +1,8 @@
 """subsystem, SharedResource and share.discretize."""
 
+import io
+import warnings
+
 import pyomo.environ as pyo
 import pytest
 from dynamic_models import discretize, tank, tanks
@@ -164,3 +167,101 @@ def test_a_deactivated_subsystem_leaves_with_its_costs():
         ps.describe(m)
     m.tank[1].u.fix(0)
     assert optimum(m, method="monolithic").objective == approx(0, abs=1e-6)
+
+
+def printed(model):
+    model.pprint(text := io.StringIO())
+    return text.getvalue()
+
+
+def hourly_param(m):
+    b = m.tank[1]
+    b.demand = pyo.Param(b.t, initialize={2: 1, 6: 1})
+    b.meet = pyo.Constraint(b.t, rule=lambda b, t: b.u[t] >= b.demand[t] - 1)
+    return lambda: b.demand.set_default(1)
+
+
+def hourly_dict(m):
+    def stage(b, t):
+        b.x = pyo.Var(bounds=(0, {2: 1, 6: 1}[t]))
+
+    m.tank[1].stage = pyo.Block(m.tank[1].t, rule=stage)
+    return lambda: m.tank[1].del_component("stage")
+
+
+def hourly_cost(m):
+    m.wish.set_default(pyo.Param.NoValue)
+    return lambda: m.wish.set_default(2)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (hourly_param, r"tank\[1\]\.meet could not be.*demand"),
+        (hourly_dict, r"tank\[1\]\.stage could not be.*KeyError"),
+        (hourly_cost, r"running_cost of tank\[0\].*t = 0\.155"),
+    ],
+)
+def test_a_discretisation_that_fails_half_way_is_undone(spoil, message, caplog):
+    m = tanks(running_cost=lambda b, t: (b.u[t] - m.wish[t]) ** 2)
+    m.wish = pyo.Param(pyo.Reals, initialize={4: 2, 6: 2}, default=2)
+    mend, before = spoil(m), printed(m)
+    with pytest.raises(ps.ShareError, match=message):
+        discretize(m, dt=1)
+    assert printed(m) == before
+    assert not [record for record in caplog.records if record.name == "pyomo.dae"]
+    mend()
+    assert optimum(discretize(m, dt=1)).objective == approx(4, rel=1e-4)
+
+
+def backwards(b, t):
+    return b.u[t] - b.u[b.t.prev(t)] <= 1 if t != b.t.first() else pyo.Constraint.Skip
+
+
+def forwards(b, t):
+    return b.x[b.t.next(t)] - b.x[t] <= 3 if t != b.t.last() else pyo.Constraint.Skip
+
+
+@pytest.mark.parametrize("rule", [backwards, forwards])
+@pytest.mark.parametrize("own", [False, True], ids=["share.discretize", "dae.finite_difference"])
+def test_warning_for_a_row_between_points_that_are_no_longer_neighbours(rule, own):
+    m = pyo.ConcreteModel()
+    m.tank = b = pyo.Block()
+    ps.subsystem(b, time=tank(b), controls=[b.u])
+    b.ramp = pyo.Constraint(b.t, rule=rule)
+    if own:
+        pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    else:
+        discretize(m, dt=1)
+    with pytest.warns(ps.ShareWarning, match=r"no longer neighbours: tank\.ramp\[[04]\]\."):
+        ps.describe(m)
+
+
+def test_rows_over_several_times_that_are_as_they_were_meant():
+    m = tanks([(0, 4), (0, 4)])
+    early, late = m.tank.values()
+    early.t.add(1), early.t.add(2), early.t.add(3)
+    early.ramp = pyo.Constraint(early.t, rule=backwards)  # between the intervals of a held control
+    early.total = pyo.Constraint(expr=sum(early.u[t] for t in early.t) <= 99)
+    late.periodic = pyo.Constraint(expr=late.u[0] == late.u[4])
+    late.filled = pyo.Constraint(late.t, rule=lambda b, t: b.x[t] >= b.x[0] - 1)
+    with warnings.catch_warnings(action="error", category=ps.ShareWarning):
+        discretize(m, dt=1)
+        late.ramp = pyo.Constraint(late.t, rule=forwards)
+        late.cycle = pyo.Constraint(late.t, rule=lambda b, t: b.u[t] - b.u[b.t.prevw(t)] <= 1)
+        assert optimum(m).objective == approx(8, rel=1e-4)
+
+
+def test_warning_for_a_sum_over_the_first_time_points():
+    m = tanks()
+    m.bill = pyo.Objective(expr=sum(m.tank[0].u[t] for t in m.tank[0].t))
+    with pytest.warns(ps.ShareWarning, match="will miss the others: bill"):
+        discretize(m, dt=1)
+
+
+def test_a_resource_without_capacity_must_be_supplied():
+    m = pyo.ConcreteModel()
+    m.water, m.tank = ps.SharedResource(), pyo.Block()
+    ps.subsystem(m.tank, time=tank(m.tank), controls=[m.tank.u])
+    m.water.draw(m.tank.u)
+    assert [row.ub for row in discretize(m, dt=2).water.limit.values()] == [0, 0]

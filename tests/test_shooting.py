@@ -14,6 +14,9 @@ from scipy.optimize import brentq
 from support import objective, optimum, solve
 
 import pyomo_share as ps
+from pyomo_share.backends.problem import pose
+from pyomo_share.backends.shooting import Shooting
+from pyomo_share.decompose.decomposition import decompose
 
 # Each feature adds rows for dx/dt to a block, and returns the same law for SciPy.
 
@@ -215,3 +218,155 @@ def test_what_cannot_be_integrated_is_named(feature, message):
 def test_rk4_refuses_an_implicit_dae():
     with pytest.raises(ps.ShareError, match=r"RK4.*unit\[1\]\.z"):
         solve(pair(implicit_algebraic)[0], backend="shooting", integrator="rk4")
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_the_implicit_integrator_works_in_any_units(unit):
+    def law(b):
+        b.z = pyo.Var(b.t, initialize=0.4 * unit)
+        b.law = pyo.Constraint(b.t, rule=lambda b, t: unit**2 * b.z[t] + b.z[t] ** 3 == unit**3 * b.x[t])
+        b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t] - b.z[t] / unit)
+
+    m, _ = pair(law, end=1, elements=1)
+    optimum(m, backend="shooting", method="monolithic", integrator_steps=1)
+    z = np.array([z.value for z in m.unit[1].z.values()]) / unit
+    assert z + z**3 == approx([x.value for x in m.unit[1].x.values()], rel=1e-5)
+
+
+def test_an_implicit_row_that_the_integrator_missed_counts_as_an_error():
+    def rootless(b):
+        b.z = pyo.Var(b.t, initialize=0.5)
+        b.law = pyo.Constraint(b.t, rule=lambda b, t: b.z[t] ** 2 == 0.3 - t)
+        b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t])
+
+    part = decompose(pair(rootless, end=0.5, elements=1)[0], for_shooting=True).parts[1]
+    backend = Shooting({}, 1e-5, "auto", 1, False)
+    problem = pose(part, backend.compile(part))
+    assert not backend.verify(problem, problem.start)[0] < 0.01
+
+
+def test_a_start_that_does_not_fit_the_first_rows_is_mended():
+    def holdup(b):
+        b.del_component(b.dx)
+        b.mass = pyo.Var(b.t, initialize=-1)
+        b.dmass = DerivativeVar(b.mass)
+        b.content = pyo.Constraint(b.t, rule=lambda b, t: b.mass[t] == 2 * b.x[t])
+        b.ode = pyo.Constraint(
+            b.t,
+            rule=lambda b, t: b.dmass[t] == b.u[t] - 0.1 * pyo.sqrt(b.mass[t]) if t else pyo.Constraint.Skip,
+        )
+
+    (shot, _), (collocated, _) = pair(holdup), pair(holdup)
+    for b in collocated.unit.values():
+        b.mass[:].value = 1
+    share = optimum(shot, method="monolithic", backend="shooting")
+    assert share.objective == approx(optimum(collocated, method="monolithic").objective, rel=1e-4)
+
+
+def fed(b):
+    b.feed = pyo.Var(b.t, initialize=0.1)
+    b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t] + b.feed[t] - b.x[t])
+    return lambda t, x, u: u + 0.1 - x
+
+
+def test_an_input_that_is_free_only_at_the_first_point_is_data():
+    m, laws = pair(fed)
+    for b in m.unit.values():
+        b.feed.fix(), b.feed[0].unfix(), b.dx[0].fix(0)
+    optimum(m, method="aladin", backend="shooting")
+    assert_follows_scipy(m.unit[2], laws[2])
+
+
+@pytest.mark.filterwarnings("ignore:These trajectories are fixed")
+def test_an_input_is_named_where_it_is_free():
+    m, _ = pair(fed)
+    for b in m.unit.values():
+        b.feed.fix(), b.feed[1.5].unfix()
+    with pytest.raises(ps.ShareError, match=r"no row determines unit\[1\]\.feed\[1\.5\]"):
+        solve(m, backend="shooting")
+
+
+def test_a_state_that_is_fixed_throughout_keeps_its_derivative_rows():
+    m, _ = pair(implicit_form)
+    m.unit[1].x.fix(0.5)
+    with pytest.raises(ps.ShareError, match="simultaneous"):
+        solve(m, backend="shooting")
+
+
+def own_grid(transformation, **scheme):
+    """Two integrators that their owner has discretised. Each starts at x = 1."""
+    m = pyo.ConcreteModel()
+    m.t, m.unit = ContinuousSet(bounds=(0, 1)), pyo.Block([1, 2])
+    for b in m.unit.values():
+        b.u, b.x = pyo.Var(m.t, initialize=0), pyo.Var(m.t, initialize=1)
+        b.dx = DerivativeVar(b.x)
+        b.x[0].fix(), b.u[0].fix()
+        b.ode = pyo.Constraint(m.t, rule=lambda b, t: b.dx[t] == b.u[t])
+    pyo.TransformationFactory(transformation).apply_to(m, **scheme)
+    m.supply = pyo.Constraint(m.t, rule=lambda m, t: m.unit[1].u[t] + m.unit[2].u[t] >= -9)
+    ps.share(m.supply)
+    return m
+
+
+def declare(m, **declaration):
+    for b in m.unit.values():
+        ps.subsystem(b, time=m.t, controls=[b.u], **declaration)
+    return m
+
+
+def effort(b, t):
+    return b.x[t] ** 2 + b.u[t] ** 2
+
+
+@pytest.mark.parametrize("backend", ["simultaneous", "shooting"])
+@pytest.mark.parametrize(
+    ("transformation", "nfe", "error"), [("dae.collocation", 3, 1e-5), ("dae.finite_difference", 30, 2e-2)]
+)
+def test_a_model_that_its_owner_discretised_can_use_both_backends(transformation, nfe, error, backend):
+    """The Riccati equation gives each a cost of tanh(1)."""
+    m = declare(own_grid(transformation, nfe=nfe), running_cost=effort)
+    assert optimum(m, backend=backend, method="aladin").objective == approx(2 * math.tanh(1), rel=error)
+
+
+def test_its_owner_may_hold_the_controls():
+    m = own_grid("dae.collocation", nfe=1)
+    for b in m.unit.values():
+        b.held = pyo.Constraint(list(m.t)[1:-1], rule=lambda b, t: b.u[t] == b.u[1])
+    share = optimum(declare(m, running_cost=effort), backend="shooting")
+    assert share.objective == approx(2 * 13 / 16, rel=1e-4)  # 1 + u + 4 u^2 / 3 at u = -3/8
+
+
+@pytest.mark.parametrize("backend", ["simultaneous", "shooting"])
+def test_a_free_final_time_on_its_owners_grid(backend):
+    """Going from 1 to 0.5 in the time T costs 1 / (4 T) + T, which is least at 0.5."""
+    m = declare(
+        own_grid("dae.finite_difference", nfe=4),
+        running_cost=lambda b, t: b.u[t] ** 2 + 1,
+        until=lambda b, t: b.x[t] <= 0.5,
+    )
+    share = optimum(m, backend=backend, final_times="search")
+    assert (share.final_times, share.objective) == ({"unit[1]": 0.5, "unit[2]": 0.5}, approx(2, rel=1e-4))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "step", "advice"),
+    [
+        ("BACKWARD", lambda m: solve(m, backend="shooting"), r"Call ps\.subsystem\(block, time=t, controls"),
+        ("BACKWARD", lambda m: discretize(declare(m), dt=1), "Leave share.discretize out"),
+        ("FORWARD", lambda m: solve(declare(m), backend="shooting"), "Use scheme='BACKWARD'"),
+        ("FORWARD", lambda m: declare(m, running_cost=effort), "Use scheme='BACKWARD'"),
+    ],
+)
+def test_advice_for_a_model_that_its_owner_discretised(scheme, step, advice):
+    with pytest.raises(ps.ShareError, match=advice):
+        step(own_grid("dae.finite_difference", nfe=2, scheme=scheme))
+
+
+def test_a_steady_start_does_not_hide_that_one_step_is_too_few():
+    def steady(b):
+        b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dx[t] == b.u[t] - 10 * (b.x[t] - 0.5))
+        b.u.setlb(None), b.u.setub(None)
+
+    part = decompose(pair(steady, elements=1)[0], for_shooting=True).parts[1]
+    steps = Shooting({}, 1e-5, "auto", None, False).compile(part).workspaces["scheme"].steps
+    assert 10 * np.diff(part.times).max() / steps < 1  # well within RK4's limit of stability, 2.78

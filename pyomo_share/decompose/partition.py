@@ -105,12 +105,17 @@ def _join_at_ports(piece: Index, users: Index, is_declared: Mask, ports: list[In
 
 
 def _adopt_bystanders(
-    piece: Index, users: Index, is_declared: Mask, lineages: list[list[Any]], home: Index, flowsheets: set[int]
+    piece: Index,
+    users: Index,
+    is_declared: Mask,
+    lineages: list[list[Any]],
+    home: Index,
+    flowsheets: set[int],
 ) -> Index:
     """Pieces without any of the variables `users` join the one sub-system that their Block holds, if any.
 
-    A plant has many, such as its pressures or the cost of a vessel of fixed size. In the `flowsheets` that are
-    cut into several sub-systems, they join the first.
+    A plant has many, such as its pressures or the cost of a vessel of fixed size. In the `flowsheets` that
+    are cut into several sub-systems, they join the first.
     """
     matters = np.zeros(int(piece.max()) + 1, bool)
     matters[piece[users]] = True
@@ -124,7 +129,7 @@ def _adopt_bystanders(
                 tenants[id(holder)].add(own)
     closed = set(declared.tolist())
     for own, block in reversed(places):
-        nearest = next((id(b) for b in lineages[block] if id(b) in tenants), None)
+        nearest = next((id(b) for b in lineages[block] if id(b) in tenants), 0)
         if not matters[own] and (len(tenants.get(nearest, ())) == 1 or nearest in flowsheets):
             host[own] = min(tenants[nearest] - closed, default=host[own])
     return by_first_variable(host[piece])

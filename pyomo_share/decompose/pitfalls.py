@@ -11,6 +11,7 @@ from pyomo.dae import DerivativeVar, Integral
 from pyomo_share.errors import ShareWarning, listing
 from pyomo_share.modeling.marks import is_shared_whole
 from pyomo_share.modeling.resource import resources
+from pyomo_share.modeling.stale import stale_neighbours
 from pyomo_share.modeling.subsystem import clock_of, trajectories
 
 
@@ -31,6 +32,11 @@ def warn_of_pitfalls(model: Any) -> None:
             _short_shared_rows,
             "These shared constraints have no row at some time points: {}. "
             "Discretise the whole model, or create them afterwards.",
+        ),
+        (
+            stale_neighbours,
+            "These rows were written before discretising, and still tie time points that are no longer "
+            "neighbours: {}. Create a Constraint that uses t.prev or t.next after discretising.",
         ),
         (
             _stray_draws,

@@ -1,22 +1,29 @@
 """The `share.discretize` transformation."""
 
+import logging
 import math
+import traceback
+import warnings
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
-from pyomo.core import Constraint, Objective, Transformation, TransformationFactory, Var, quicksum
-from pyomo.core.expr import InequalityExpression, replace_expressions
+from pyomo.core import Constraint, Transformation, TransformationFactory, quicksum
+from pyomo.core.expr import replace_expressions
 from pyomo.core.expr.compare import compare_expressions
-from pyomo.core.expr.numvalue import as_numeric
 from pyomo.dae import DerivativeVar
-from pyomo.dae.misc import expand_components
+from pyomo.dae.misc import expand_components, update_contset_indexed_component
 
-from pyomo_share.errors import ShareError, listing
+from pyomo_share.errors import ShareError, ShareWarning, listing
+from pyomo_share.modeling.costs import build_costs, running
 from pyomo_share.modeling.grid import Grid
 from pyomo_share.modeling.marks import share
 from pyomo_share.modeling.resource import SharedResource, resources
-from pyomo_share.modeling.subsystem import Declaration, add_block, declarations, lineage
+from pyomo_share.modeling.snapshot import undone_on_failure
+from pyomo_share.modeling.stale import stale_sums
+from pyomo_share.modeling.subsystem import Declaration, declarations, is_discretised, lineage
 
 
 @TransformationFactory.register("share.discretize", doc="Put all declared sub-systems on one time grid.")
@@ -30,21 +37,21 @@ class Discretize(Transformation):
         )
 
     def _apply_to(self, model: Any, dt: Any = None, elements: int = 1, ncp: int = 3, **unknown: Any) -> None:
-        # All that can be refused is refused before the model changes.
-        _check_settings(dt, elements, ncp, unknown)
         dynamic = _dynamic_subsystems(model)
+        _check_settings(dt, elements, ncp, unknown)
         grid = Grid(min(d.time.first() for d in dynamic), dt, elements, ncp)
         clocks = {id(d.time): d.time for d in dynamic}
         missing = {key: grid.missing_points(time) for key, time in clocks.items()}
         drawn = [(resource, _draws(resource, dynamic, grid)) for resource in resources(model)]
-        for declaration in dynamic:
-            _try_rules(declaration)
+        _warn_of_sums(model, dynamic, grid)
 
-        _collocate(model, clocks, missing, grid)
-        for declaration in dynamic:
-            _build_subsystem(declaration, grid)
-        for resource, draws in drawn:
-            _build_rows(resource, draws, grid)
+        with undone_on_failure(model.model(), *dynamic):
+            with _explained():
+                _collocate(model, clocks, missing, grid)
+            for declaration in dynamic:
+                _build_subsystem(declaration, grid)
+            for resource, draws in drawn:
+                _build_rows(resource, draws, grid)
 
 
 def _check_settings(dt: Any, elements: Any, ncp: Any, unknown: dict[str, Any]) -> None:
@@ -63,29 +70,51 @@ def _dynamic_subsystems(model: Any) -> list[Declaration]:
         raise ShareError(
             f"{model.name} has no dynamic sub-system. Declare each with ps.subsystem(block, time=...)."
         )
-    if done := [d.time for d in dynamic if "scheme" in d.time.get_discretization_info()]:
-        raise ShareError(
-            f"Already discretised: {listing(done)}. Apply share.discretize once, in place of dae.collocation."
+    if done := {id(d.time): d.time for d in dynamic if is_discretised(d.time)}:
+        advice = (
+            "Apply share.discretize only once."
+            if any(d.holds_controls for d in dynamic)
+            else "Leave share.discretize out: call ps.subsystem after your own discretisation, and in "
+            "place of a SharedResource write a Constraint over time and ps.share it."
         )
+        raise ShareError(f"Already discretised: {listing(done.values())}. {advice}")
     return dynamic
 
 
-def _try_rules(declaration: Declaration) -> None:
-    block, end = declaration.block, declaration.time.last()
-    for argument in "running_cost", "final_cost", "until":
-        if (rule := getattr(declaration, argument)) is None:
-            continue
-        try:
-            result = rule(block, end)
-            if argument != "until":
-                as_numeric(result)
-        except Exception as error:
-            raise ShareError(
-                f"{argument} of {block.name} failed at t = {end:g}: {error!r}. "
-                "It must be a rule (block, t) that returns an expression."
-            ) from error
-        if argument == "until" and not isinstance(result, InequalityExpression):
-            raise ShareError(f"until of {block.name} must return one inequality, such as b.x[t] >= 1.")
+def _warn_of_sums(model: Any, dynamic: list[Declaration], grid: Grid) -> None:
+    coarse = {id(d.time): d.time for d in dynamic if len(d.time) <= len(grid.intervals_of(d.time))}
+    controls = {id(v) for d in dynamic for path in d.control_trajectories() for v in path.values()}
+    if stale := list(stale_sums(model, list(coarse.values()), controls)):
+        message = (
+            f"These sum over the few time points that exist before discretising, and will miss the others: "
+            f"{listing(stale)}. Create them after share.discretize, or use running_cost."
+        )
+        warnings.warn(message, ShareWarning, stacklevel=4)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Turn a failure in pyomo.dae into a ShareError, in place of what it would log."""
+
+    def is_no_error(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR
+
+    logging.getLogger("pyomo.dae").addFilter(is_no_error)
+    try:
+        yield
+    except Exception as error:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        expanded = [
+            f.f_locals["comp"] for f in frames if f.f_code is update_contset_indexed_component.__code__
+        ]
+        raise ShareError(
+            f"{expanded[-1].name if expanded else 'The model'} could not be discretised, so the model was "
+            f"left as it was. {type(error).__name__}: {' '.join(str(error).split()).rstrip('.')}. Rules are "
+            "called again for new time points: give a Param over time a default, such as a function of t, "
+            "and read other data by interpolation."
+        ) from error
+    finally:
+        logging.getLogger("pyomo.dae").removeFilter(is_no_error)
 
 
 def _draws(resource: SharedResource, dynamic: list[Declaration], grid: Grid) -> list[tuple[Declaration, Any]]:
@@ -133,72 +162,27 @@ def _collocate(model: Any, clocks: dict[int, Any], missing: dict[int, list[float
     expand_components(model)
 
 
-def _intervals(declaration: Declaration, grid: Grid) -> list[list[float]]:
-    """The collocation points of each control interval, without its left end."""
-    points, size = list(declaration.time), grid.points_per_interval
-    return [points[start : start + size] for start in range(1, len(points), size)]
-
-
-def _running(declaration: Declaration, interval: int) -> Any:
-    """One while the sub-system runs, and zero after its final time."""
-    if interval >= len(declaration.grid) - 1:
-        return 0
-    return declaration.built.running[interval] if declaration.until else 1
-
-
 def _build_subsystem(declaration: Declaration, grid: Grid) -> None:
-    block, time, intervals = declaration.block, declaration.time, _intervals(declaration, grid)
-    declaration.grid = (time.first(), *(points[-1] for points in intervals))
-    built = declaration.built = add_block(block, "share")
-    if declaration.until:
-        # Fixed at the latest final time, which is what other solvers see. A solve sets them.
-        built.running = Var(range(len(intervals)), initialize=1.0)
-        built.running.fix()
-
-    controls = declaration.control_trajectories()
+    time = declaration.time
+    declaration.held_on = tuple(time)[:: grid.points_per_interval]
+    intervals, controls = declaration.intervals(), declaration.control_trajectories()
+    build_costs(declaration, [grid.weights] * len(intervals))
     held = {t: points[-1] for points in intervals for t in points[:-1]} | {time.first(): intervals[0][-1]}
-    built.hold = Constraint(range(len(controls)), time)
+    hold = declaration.built.hold = Constraint(range(len(controls)), time)
     for number, control in enumerate(controls):
         for t, end in held.items():
-            built.hold[number, t] = control[t] == control[end]
-
-    def at_final_time(rule: Any) -> Any:
-        if not declaration.until:
-            return rule(block, time.last())
-        return quicksum(
-            (_running(declaration, k) - _running(declaration, k + 1)) * rule(block, points[-1])
-            for k, points in enumerate(intervals)
-        )
-
-    costs = []
-    if running_cost := declaration.running_cost:
-        costs += [
-            _running(declaration, k) * (weight * running_cost(block, t))
-            for k, points in enumerate(intervals)
-            for weight, t in zip(grid.weights, points, strict=True)
-        ]
-    if declaration.final_cost:
-        costs.append(at_final_time(declaration.final_cost))
-    if costs:
-        built.cost = Objective(expr=quicksum(costs))
-    if until := declaration.until:
-        built.until = Constraint(expr=at_final_time(lambda b, t: _shortfall(until(b, t))) <= 0)
-
-
-def _shortfall(inequality: Any) -> Any:
-    smaller, larger = inequality.args
-    return smaller - larger
+            hold[number, t] = control[t] == control[end]
 
 
 def _build_rows(resource: SharedResource, draws: list[tuple[Declaration, Any]], grid: Grid) -> None:
     terms = defaultdict(list)  # interval -> for each draw, its value at each point
     varying = set()
     for declaration, amount in draws:
-        first, intervals = grid.intervals_of(declaration.time).start, _intervals(declaration, grid)
+        first, intervals = grid.intervals_of(declaration.time).start, declaration.intervals()
         is_control = any(amount is control for control in declaration.controls)
         controls = declaration.control_trajectories()
         for k, points in enumerate(intervals):
-            terms[first + k].append([_running(declaration, k) * amount[t] for t in points])
+            terms[first + k].append([running(declaration, k) * amount[t] for t in points])
             if not is_control and not _is_held(amount, points, controls):
                 varying.add(first + k)
 

@@ -18,6 +18,25 @@ def quadrature_weights(nodes: Any) -> Any:
     return np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, len(nodes) + 1))
 
 
+def element_nodes(time: Any) -> Any:
+    """Where the points of a finite element stand in it, from above 0 up to 1.
+
+    None unless pyomo.dae has discretised the set by a scheme whose elements end on such a point.
+    """
+    info = time.get_discretization_info()
+    if info.get("scheme") == "LAGRANGE-RADAU":
+        return np.array(info["tau_points"][1:], float)
+    return np.ones(1) if info.get("scheme") == "BACKWARD Difference" else None
+
+
+def other_scheme(time: Any) -> str:
+    """What to say of a discretised set that has no such nodes."""
+    return (
+        f"{time.name} is discretised by {time.get_discretization_info()['scheme']}. Use scheme='BACKWARD' "
+        "with dae.finite_difference, or scheme='LAGRANGE-RADAU' with dae.collocation"
+    )
+
+
 @dataclass(frozen=True)
 class Grid:
     """Control intervals of length `dt` from `origin`, each of `elements` elements with `ncp` points."""

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeAlias
 
-from pyomo.core import Block, Reference, Var
+from pyomo.core import Reference, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
 from pyomo_share.errors import ShareError
+from pyomo_share.modeling.costs import build_costs
+from pyomo_share.modeling.grid import element_nodes, other_scheme, quadrature_weights
 from pyomo_share.modeling.marks import describe_argument
+from pyomo_share.modeling.snapshot import undone_on_failure
 
 Rule: TypeAlias = Callable[[Any, float], Any]
 
@@ -27,14 +31,36 @@ class Declaration:
     running_cost: Rule | None
     final_cost: Rule | None
     until: Rule | None
-    grid: tuple[float, ...] = ()  # the ends of the control intervals, once discretised
-    built: Any = None  # the Block that holds what share.discretize added
+    held_on: tuple[float, ...] = ()  # the ends of the control intervals, from share.discretize
+    built: Any = None  # the Block that holds what was added to the model
+
+    @property
+    def grid(self) -> tuple[float, ...]:
+        """The ends of the control intervals, or of the owner's own finite elements; empty without either."""
+        if self.held_on or self.time is None or element_nodes(self.time) is None:
+            return self.held_on
+        return tuple(self.time.get_finite_elements())
+
+    @property
+    def holds_controls(self) -> bool:
+        return bool(self.held_on)
+
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.running_cost or self.final_cost or self.until)
 
     @property
     def needs_grid(self) -> bool:
         """Whether some of the declaration is not yet part of the model."""
-        unheld = self.controls and "scheme" not in self.time.get_discretization_info()
-        return bool(unheld or self.running_cost or self.final_cost or self.until) and not self.grid
+        return bool(
+            (self.controls and not is_discretised(self.time)) or (self.has_rules and self.built is None)
+        )
+
+    def intervals(self) -> list[list[float]]:
+        """The time points of each interval of the grid, without its left end."""
+        points = list(self.time)
+        size = (len(points) - 1) // (len(self.grid) - 1)
+        return [points[start : start + size] for start in range(1, len(points), size)]
 
     def control_trajectories(self) -> list[dict[float, Any]]:
         """Each scalar control, by time."""
@@ -52,10 +78,13 @@ def subsystem(
 ) -> None:
     """Declare that `block` is one sub-system, under its own name.
 
+    Declare it before `share.discretize`, or after you have discretised the model yourself.
+
     Args:
         block: A scalar Block, or one member of an indexed Block.
         time: The sub-system's ContinuousSet, if it is dynamic.
-        controls: Vars indexed by `time`, which `share.discretize` holds constant on each interval.
+        controls: The free inputs, as Vars indexed by `time`. `share.discretize` holds them constant on
+            each interval.
         running_cost: A rule `(block, t)`, integrated over the run and minimised.
         final_cost: A rule `(block, t)`, read at the final time and minimised.
         until: A rule `(block, t)` for an inequality that must hold at the final time. It makes that
@@ -92,7 +121,27 @@ def subsystem(
                 f"Control {describe_argument(control)} of {block.name} must be a Var indexed by {time.name}. "
                 "Leave time-invariant variables out of controls."
             )
-    setattr(block, _DECLARATION, Declaration(block, time, controls, running_cost, final_cost, until))
+    declaration = Declaration(block, time, controls, running_cost, final_cost, until)
+    if declaration.has_rules and is_discretised(time):
+        _build_on_own_grid(declaration)
+    setattr(block, _DECLARATION, declaration)
+
+
+def _build_on_own_grid(declaration: Declaration) -> None:
+    if (nodes := element_nodes(declaration.time)) is None:
+        raise ShareError(
+            f"The costs and until of {declaration.block.name} cannot be built: "
+            f"{other_scheme(declaration.time)}. Or write the costs as an Objective."
+        )
+    weights = [
+        ((end - start) * quadrature_weights(nodes)).tolist() for start, end in pairwise(declaration.grid)
+    ]
+    with undone_on_failure(declaration.block):
+        build_costs(declaration, weights)
+
+
+def is_discretised(time: Any) -> bool:
+    return "scheme" in time.get_discretization_info()
 
 
 def declaration_of(block: Any) -> Declaration | None:
@@ -145,11 +194,3 @@ def trajectories(component: Any, time: Any) -> dict[tuple[Any, ...], dict[float,
         flat = index if isinstance(index, tuple) else (index,)
         found.setdefault(flat[:position] + flat[position + 1 :], {})[flat[position]] = member
     return found
-
-
-def add_block(parent: Any, name: str) -> Any:
-    """A new Block on `parent`, under a name that is still free."""
-    while parent.component(name) is not None:
-        name += "_"
-    parent.add_component(name, Block(concrete=True))
-    return parent.component(name)

@@ -2,11 +2,12 @@
 
 import io
 import math
+from collections.abc import KeysView
 from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, quicksum
+from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, SetOf, quicksum
 from pyomo.core.expr import identify_variables, is_fixed
 
 from pyomo_share.agents.host import AgentSettings, Host
@@ -15,15 +16,16 @@ from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.decompose.parts import STATIC
 from pyomo_share.decompose.split import split
 from pyomo_share.messages import Quote, SetHorizon, Survey
-from pyomo_share.modeling.subsystem import add_block, lineage
+from pyomo_share.modeling.costs import add_block
+from pyomo_share.modeling.subsystem import lineage
 from pyomo_share.results.ending import Ending
+from pyomo_share.results.units import without_unit
 from pyomo_share.solvers.verbosity import VERBOSE
 
 
 def subsystem_model(ending: Ending, decomposition: Decomposition, k: int) -> Any:
     """A clone that minimises the sub-system's own cost and its bill, under its own rows alone."""
-    copies: dict[int, Any] = {}
-    model, part = decomposition.holders[0].clone(memo=copies), decomposition.parts[k]
+    (model, copies), part = _clone(decomposition.holders[0]), decomposition.parts[k]
     variables = [copies[id(variable)] for variable in decomposition.variables[k]]
     values = ending.plans[k].values if ending.plans else part.start
     for variable, value in zip(variables, values.tolist(), strict=True):
@@ -33,12 +35,12 @@ def subsystem_model(ending: Ending, decomposition: Decomposition, k: int) -> Any
 
     def own_terms(expression: Any, sign: float) -> Any:
         return quicksum(
-            weight * term
+            weight * without_unit(term)
             for weight, term in split(expression, sign, is_fixed)
             if weight and any(id(v) in own for v in identify_variables(term, include_fixed=False))
         )
 
-    objectives = list(model.component_data_objects(Objective, active=True))
+    objectives = list(copies[id(decomposition.model)].component_data_objects(Objective, active=True))
     costs = [own_terms(objective.expr, decomposition.sign) for objective in objectives]
     uses = {row.name: copies[id(row)] for row in (decomposition.shared_rows[j] for j in part.shared_rows)}
     rows = [copies[id(row)] for row in _rows_in_force(ending, decomposition, k)]
@@ -52,6 +54,16 @@ def subsystem_model(ending: Ending, decomposition: Decomposition, k: int) -> Any
     priced.cost = Expression(expr=quicksum(costs))
     priced.objective = Objective(expr=priced.cost + quicksum(priced.price[n] * priced.use[n] for n in uses))
     return model
+
+
+def _clone(model: Any) -> tuple[Any, dict[int, Any]]:
+    """A clone, and the copy of each component by the id of its original."""
+    # Pyomo cannot copy a set that is a view of a dict's keys, as some of WaterTAP's are.
+    indexed = (component for component in model.component_objects() if component.is_indexed())
+    sets = (s for component in indexed for s in component.index_set().subsets(expand_all_set_operators=True))
+    views = [s._ref for s in sets if isinstance(s, SetOf) and isinstance(s._ref, KeysView)]
+    copies: dict[int, Any] = {id(view): list(view) for view in views}
+    return model.clone(memo=copies), copies
 
 
 def _rows_in_force(ending: Ending, decomposition: Decomposition, k: int) -> list[Any]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pyomo.core import Var
 from pyomo.network import Port
 
-from pyomo_share.modeling.grid import quadrature_weights
+from pyomo_share.modeling.grid import element_nodes, quadrature_weights
 from pyomo_share.modeling.resource import SharedResource
 from pyomo_share.modeling.subsystem import clock_of, time_position, trajectories
 
@@ -79,14 +79,11 @@ def resource_of(row: Any, label: Labeller) -> tuple[str, float, float]:
 
 def _weight(clock: Any, time: float) -> float:
     """The quadrature weight of a time point under the user's own discretisation."""
-    info, position = clock.get_discretization_info(), clock.ord(time) - 1
-    scheme = info.get("scheme")
-    if scheme == "LAGRANGE-RADAU" and position:
-        element, node = divmod(position - 1, info["ncp"])
+    scheme, position = clock.get_discretization_info().get("scheme"), clock.ord(time) - 1
+    if (nodes := element_nodes(clock)) is not None and position:
+        element, node = divmod(position - 1, len(nodes))
         left, right = clock.get_finite_elements()[element : element + 2]
-        return (right - left) * quadrature_weights(info["tau_points"][1:])[node]
-    if scheme == "BACKWARD Difference" and position:
-        return time - clock.prev(time)
+        return (right - left) * quadrature_weights(nodes)[node]
     if scheme == "FORWARD Difference" and time != clock.last():
         return clock.next(time) - time
     return math.nan

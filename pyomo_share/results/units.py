@@ -13,8 +13,8 @@ from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpre
 from pyomo_share.decompose.walk import may_vary
 
 _TERMS_READ = 20  # of a sum: enough to notice mixed units, without reading a whole fleet for each row
-# IDAES spells its units in kg, m and s.
-_NAMED = ("W", "J", "Pa", "N", "J/mol", "J/kg", "J/m**3", "J/mol/K", "J/kg/K", "W/K", "W/m**2", "W/m**2/K")
+_NO_UNIT = (UnitsError, TypeError, ValueError, ArithmeticError)
+_NAMED = ("W", "J", "Pa")
 
 
 def unit_of(*expressions: Any) -> str:
@@ -28,9 +28,18 @@ def unit_of(*expressions: Any) -> str:
         terms = list(islice(_terms(expressions), _TERMS_READ))
         found = {_text(units.get_units(term)) for term in terms}
         is_plain = not all(map(_has_bare_factor, terms))
-    except (UnitsError, TypeError, ValueError, ArithmeticError):
+    except _NO_UNIT:
         return ""
     return found.pop() if len(found) == 1 and is_plain else ""
+
+
+def without_unit(term: Any) -> Any:
+    """The same number, for a sum that a check of units should pass."""
+    try:
+        unit = units.get_units(term) if "pint" in sys.modules else None
+    except _NO_UNIT:
+        return term
+    return term / unit if _text(unit) else term
 
 
 def per(numerator: str, *denominators: str) -> str:
@@ -78,6 +87,10 @@ def _text(unit: Any) -> str:
 
 @cache
 def _spelled(unit: Any) -> str:
-    registry = units.pint_registry
-    named = (name for name in _NAMED if registry(name).to_base_units().units == unit)
-    return next(named, format(unit, "~C")).replace("**", "^")
+    """IDAES spells its units in kg, m and s. Where W, J or Pa make that shorter, they are put in."""
+    registry, spellings = units.pint_registry, [unit]
+    if unit._units.get("second", 0) not in (-1, 0):  # a flow is clearer as it is
+        ones = [registry.Unit(name) / registry(name).to_base_units().units for name in _NAMED]
+        spellings += [unit * one**power for one in ones for power in (1, -1, 2)]
+    shortest = min(spellings, key=lambda spelling: sum(map(abs, spelling._units.values())))
+    return format(shortest, "~C").replace("**", "^")

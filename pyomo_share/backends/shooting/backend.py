@@ -1,13 +1,14 @@
 """Chooses the integrator and its steps by an error check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import Vector, largest, largest_by
+from pyomo_share.arrays import Index, Vector, largest, largest_by
 from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.problem import Problem, pose
+from pyomo_share.backends.shooting.consistent import Equalities
 from pyomo_share.backends.shooting.dynamics import Dynamics
 from pyomo_share.backends.shooting.integrate import Scheme, compile_shooting
 from pyomo_share.backends.simultaneous import Simultaneous
@@ -17,6 +18,7 @@ _MOST_RK4_STEPS = 16  # a model that needs more is stiff
 _MOST_STEPS = 128
 _MOST_SETBACKS = 3
 _ROUGH = 1e-2  # the error allowed with all controls on a bound, which need only show that RK4 is stable
+_DISTURBANCE, _FOLLOWED = 1e-2, 1e-3  # of the states, and the error allowed as a share of that
 
 
 class Shooting(NamedTuple):
@@ -34,21 +36,24 @@ class Shooting(NamedTuple):
         try:
             schemes = self._schemes(part)
         except Unsuitable as refusal:
-            refusal.name = part.name
+            refusal.name, refusal.variables = part.name, _where_free(part, refusal.variables)
             raise
+        self._make_consistent(part)
         if self.steps:
             return self._nlp(part, schemes[0])
         start = pose(part, self._nlp(part, schemes[0]))
-        extremes = self._extremes(start, schemes)
+        probes = self._probes(start, schemes)
         for scheme in self._accurate(start, start.start, schemes, self.tol):
-            if scheme.implicit or all(self._error(start, scheme, x) <= _ROUGH for x in extremes):
+            if scheme.implicit or all(self._error(start, scheme, x) <= error for x, error in probes):
                 return self._nlp(part, scheme)
         return start.nlp  # the model breaks down at its start, so only the answer can tell
 
     def verify(self, problem: Problem, x: Vector) -> tuple[float, Nlp]:
         part = problem.part
-        if part.structure.timeline is None or self.steps:
+        if part.structure.timeline is None:
             return 0.0, problem.nlp
+        if self.steps:
+            return self._unsolved(problem, problem.nlp.values(x, problem.parameters)[0]), problem.nlp
         schemes = self._schemes(part)
         current = schemes.index(problem.nlp.workspaces["scheme"])
         if (error := self._error(problem, schemes[current], x)) > self.tol:
@@ -56,13 +61,20 @@ class Shooting(NamedTuple):
                 return error, self._nlp(part, scheme)
         return error, problem.nlp
 
-    def _extremes(self, start: Problem, schemes: list[Scheme]) -> list[Vector]:
-        """All controls on one of their bounds, unless the model itself breaks down there."""
+    def _probes(self, start: Problem, schemes: list[Scheme]) -> list[tuple[Vector, float]]:
+        """Other points at which RK4 must work if the model does, with the error allowed there.
+
+        They have all controls on a bound, or disturbed states: from a steady state, any step seems exact.
+        """
         if schemes[0].implicit:  # stable at any step
             return []
-        is_control = self._dynamics(start.part).timeline.is_control[start.nlp.variables]
-        trials = (np.where(is_control & np.isfinite(b), b, start.start) for b in (start.lower, start.upper))
-        return [x for x in trials if any(self._accurate(start, x, schemes, _ROUGH))]
+        dynamics, x, unknowns = self._dynamics(start.part), start.start, start.nlp.variables
+        is_control = dynamics.timeline.is_control[unknowns]
+        is_state = np.isin(unknowns, dynamics.members(dynamics.state_families, 0))
+        trials = [(np.where(is_control & np.isfinite(b), b, x), _ROUGH) for b in (start.lower, start.upper)]
+        unevenly = np.cos(np.cumsum(is_state))  # in proportion, holdups would keep their concentrations
+        trials.append((x * (1 + _DISTURBANCE * is_state * unevenly), _DISTURBANCE * _FOLLOWED))
+        return [(x, error) for x, error in trials if any(self._accurate(start, x, schemes, error))]
 
     def _accurate(self, problem: Problem, x: Vector, schemes: list[Scheme], tol: float) -> Iterator[Scheme]:
         """The schemes that meet a tolerance at x. Implicit ones are slow, and tried only while steps help."""
@@ -85,7 +97,9 @@ class Shooting(NamedTuple):
                 dynamics.members(dynamics.implicit, 1).tolist(),
             )
         size = len(dynamics.timeline.nodes)
-        steady = all(dynamics.is_steady(part, range(k, k + size)) for k in range(1, len(part.times), size))
+        steady = (size == 1 or dynamics.timeline.holds_controls) and all(
+            dynamics.is_steady(part, range(k, k + size)) for k in range(1, len(part.times), size)
+        )
         counts = [self.steps] if self.steps else [2**k for k in range(_MOST_STEPS.bit_length())]
         explicit = [] if dynamics.implicit or self.integrator == "implicit" else counts
         if self.integrator == "auto" and not self.steps:
@@ -109,7 +123,32 @@ class Shooting(NamedTuple):
         judged = (timeline.state_of < 0) & (timeline.variable_point != STATIC)
         size = largest_by(timeline.variable_family, fine, len(fine))[timeline.variable_family]
         size = np.maximum(size, np.finfo(float).eps ** 0.5 * largest(fine[judged]))
-        return largest(((coarse - fine) / np.where(size > 0, size, 1.0))[judged])
+        change = largest(((coarse - fine) / np.where(size > 0, size, 1.0))[judged])
+        return max(change, self._unsolved(problem, coarse))
+
+    def _unsolved(self, problem: Problem, values: Vector) -> float:
+        """The relative error of the implicit rows, as the integrator does not say if it failed on them."""
+        part, dynamics = problem.part, self._dynamics(problem.part)
+        if not dynamics.implicit:
+            return 0.0
+        timeline, rows = dynamics.timeline, self._equalities(part, np.concatenate(dynamics.rows))
+        runs = values[timeline.switches] > 0 if len(timeline.switches) else np.ones(timeline.intervals, bool)
+        return rows.error(part, values, runs[timeline.interval[timeline.row_point[rows.rows]]])
+
+    def _make_consistent(self, part: Part) -> None:
+        """Integration starts from the first point, so its values must fit its rows; holdups often do not."""
+        timeline = self._dynamics(part).timeline
+        rows = np.flatnonzero((timeline.row_point == 0) & part.structure.is_equality & ~timeline.is_scheme)
+        free = np.flatnonzero(
+            (timeline.variable_point == 0) & ~timeline.is_control & (part.lower < part.upper)
+        )
+        if len(rows) and len(free):
+            part.start[free] = self._equalities(part, rows).solved(part, free)
+
+    def _equalities(self, part: Part, rows: Index) -> Equalities:
+        if (key := (part.structure.key, rows.tobytes())) not in self.store:
+            self.store[key] = Equalities(part.structure, rows)
+        return self.store[key]
 
     def _dynamics(self, part: Part) -> Dynamics:
         assert part.structure.timeline is not None
@@ -122,3 +161,17 @@ class Shooting(NamedTuple):
             self.store[key] = compile_shooting(self._dynamics(part), scheme)
             self.store[key].workspaces["scheme"] = scheme
         return self.store[key]
+
+
+def _where_free(part: Part, variables: Sequence[int]) -> list[int]:
+    """In place of a member that is fixed, the first later one of its trajectory that is not."""
+    timeline = part.structure.timeline
+    assert timeline is not None
+    is_open = ~part.is_fixed & (timeline.variable_point > 0)
+    found = []
+    for k in variables:
+        free = np.flatnonzero(is_open & (timeline.variable_family == timeline.variable_family[k]))
+        found.append(
+            int(free[timeline.variable_point[free].argmin()]) if part.is_fixed[k] and len(free) else k
+        )
+    return found

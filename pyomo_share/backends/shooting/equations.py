@@ -74,8 +74,10 @@ def _equalities_by_point(structure: Structure, timeline: Timeline) -> list[list[
             if index >= structure.row_count or timeline.is_scheme[index] or index == timeline.until_row:
                 continue
             points = set(timeline.variable_point[variables].tolist()) - {STATIC}
+            timed = variables[timeline.variable_point[variables] != STATIC]
             if len(points) > 1:
-                spanning.append(index)
+                # Controls are unknowns of the program, so a row among them is just a constraint.
+                spanning += [] if timeline.is_control[timed].all() else [index]
             elif points and structure.is_equality[index]:
                 found[points.pop()].append(Row(index, batch.tape, variables, numbers))
     if spanning:
@@ -115,8 +117,8 @@ def _not_integrable(timeline: Timeline, loose: list[int], spare: list[int]) -> U
             "Shooting cannot integrate {name}: it has a higher index, since these rows restrict the states "
             "at every time and fix no derivative or algebraic variable: {rows}"
             + (". That leaves undetermined: {variables}" if loose else "")
-            + ". Differentiate those rows."
-            + _ADVICE,
+            + ". Differentiate those rows, or give what is undetermined and let something else follow: "
+            "for a tank, fix its outflow, and its volume only at the first time point." + _ADVICE,
             loose,
             spare,
         )

@@ -1,6 +1,8 @@
 """Builds the Nlp in which an integrator stands for the collocation rows."""
 
 import math
+from functools import cache
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import casadi
@@ -9,16 +11,10 @@ import numpy as np
 from pyomo_share.arrays import Index, Vector
 from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.shooting.dynamics import Dynamics, Law
+from pyomo_share.backends.shooting.radau import radau
 from pyomo_share.decompose.symbolic import model_function, pick
 
 _MOST_EXPANDED = 2e6  # operations times unknowns: beyond it, scalar graphs take too long to differentiate
-_NEWTON = {
-    "abstol": 1e-12,
-    "abstolStep": 1e-12,
-    "max_iter": 50,
-    "error_on_fail": False,
-    "show_eval_warnings": False,
-}
 
 
 class Scheme(NamedTuple):
@@ -52,6 +48,10 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
         for n, r in zip(dynamics.numbers, dynamics.rows, strict=True)
     ]
 
+    @cache
+    def inputs_at(point: int) -> Any:
+        return pick(x, alias[np.append(dynamics.members(dynamics.control_families, point), dynamics.static)])
+
     aliased = np.flatnonzero(alias >= 0)
     placed: list[tuple[Index, Any]] = [(aliased, pick(x, alias[aliased])), (timeline.switches, running)]
     state = pick(x, alias[dynamics.members(dynamics.state_families, 0)])
@@ -61,17 +61,15 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
     gaps, gap_rows = [], []
     for point in range(1, points):
         interval, (element, node) = timeline.interval[point], divmod(point - 1, len(timeline.nodes))
-        inputs = pick(
-            x, alias[np.append(dynamics.members(dynamics.control_families, point), dynamics.static)]
-        )
         first = element * len(timeline.nodes)
         sources = [point - 1] if scheme.steady else list(range(first, first + len(timeline.nodes)))
         laws = [dynamics.laws[k] for k in sources]
+        inputs = [inputs_at(k + 1) for k in ([point - 1] if timeline.holds_controls else sources)]
         if (key := (0 if scheme.steady else node, *map(id, laws))) not in steppers:
-            steppers[key] = _stepper(laws, timeline.nodes, node, scheme)
+            steppers[key] = _stepper(laws, len(inputs), timeline.nodes, node, scheme)
         duration = durations[point - 1] * (running[int(interval)] if structure.horizons else 1)
         state, hidden = steppers[key](
-            state, hidden, inputs, casadi.vertcat(duration, *(data[k] for k in sources))
+            state, hidden, casadi.vertcat(*inputs), casadi.vertcat(duration, *(data[k] for k in sources))
         )
 
         states = dynamics.members(dynamics.state_families, point)
@@ -81,7 +79,7 @@ def compile_shooting(dynamics: Dynamics, scheme: Scheme) -> Nlp:
             gap_rows += [np.argmax(timeline.is_scheme & (timeline.row_point == point))] * len(states)
         else:
             placed.append((states, state))
-        solved = dynamics.laws[point - 1].function(state, hidden, inputs, data[point - 1])[2]
+        solved = dynamics.laws[point - 1].function(state, hidden, inputs_at(point), data[point - 1])[2]
         placed.append((np.array(dynamics.equations[point - 1].unknowns, np.intp), solved))
 
     values = pick(casadi.vertcat(*(v for _, v in placed)), np.argsort(np.concatenate([k for k, _ in placed])))
@@ -100,7 +98,7 @@ def _unknowns(dynamics: Dynamics, ends: Index, nodes: list[int]) -> tuple[Index,
     """The variables that are unknowns, and for each variable the unknown that it equals, or -1."""
     timeline = dynamics.timeline
     leader = np.arange(dynamics.structure.variable_count)
-    for k in np.flatnonzero(timeline.is_control):
+    for k in np.flatnonzero(timeline.is_control & timeline.holds_controls):
         end = ends[timeline.interval[timeline.variable_point[k]]]
         leader[k] = dynamics.members([timeline.variable_family[k]], end)[0]
     chosen = [dynamics.static, np.flatnonzero((timeline.variable_point == 0) | timeline.is_control)]
@@ -110,10 +108,15 @@ def _unknowns(dynamics: Dynamics, ends: Index, nodes: list[int]) -> tuple[Index,
     return unknowns, position[leader]
 
 
-def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casadi.Function:
-    """Takes states and implicit unknowns to the next point, given the inputs and (duration, data)."""
+def _stepper(laws: list[Law], input_sets: int, nodes: Vector, node: int, scheme: Scheme) -> casadi.Function:
+    """Takes states and implicit unknowns to the next point, given the inputs and (duration, data).
+
+    There is one set of inputs for all laws, or one for each.
+    """
     first = laws[0].function
-    state, hidden, inputs = (casadi.SX.sym("v", first.numel_in(k)) for k in range(3))
+    state, hidden = (casadi.SX.sym("v", first.numel_in(k)) for k in range(2))
+    sets = [casadi.SX.sym("u", first.numel_in(2)) for _ in range(input_sets)]
+    inputs = casadi.vertcat(*sets)
     data = [casadi.SX.sym("data", law.function.numel_in(3)) for law in laws]
     duration, progress = casadi.SX.sym("duration"), casadi.SX.sym("progress")
     fixed = casadi.vertcat(duration, *data)
@@ -128,12 +131,12 @@ def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casad
             math.prod((place - other) / (own - other) for other in nodes.tolist() if other != own)
             for own in nodes.tolist()
         ]
-    results = [law.function(state, hidden, inputs, numbers) for law, numbers in zip(laws, data, strict=True)]
+    results = [law.function(state, hidden, u, numbers) for law, u, numbers in zip(laws, cycle(sets), data)]
     rate, residual = (sum(w * result[k] for w, result in zip(weights, results, strict=True)) for k in (0, 1))
 
     if scheme.implicit:
         dae = {"t": progress, "x": state, "z": hidden, "p": given, "ode": duration * rate, "alg": residual}
-        return _radau(dae, inputs.numel(), scheme.steps)
+        return radau(dae, inputs.numel(), scheme.steps)
     slope = casadi.Function("slope", [progress, state, given], [duration * rate])
     reached, h = state, 1 / scheme.steps
     for step in range(scheme.steps):
@@ -143,16 +146,3 @@ def _stepper(laws: list[Law], nodes: Vector, node: int, scheme: Scheme) -> casad
         k4 = slope((step + 1) * h, reached + h * k3, given)
         reached = reached + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
     return casadi.Function("rk4", [state, hidden, inputs, fixed], [reached, hidden])
-
-
-def _radau(dae: dict[str, Any], input_count: int, steps: int) -> casadi.Function:
-    """CasADi's fixed-step Radau method. Unlike an adaptive one, it is smooth in its arguments."""
-    sizes = dae["x"].numel(), dae["z"].numel(), input_count, dae["p"].numel() - input_count
-    state, hidden, inputs, fixed = arguments = [casadi.MX.sym("v", size) for size in sizes]
-    if not state.numel():  # CasADi integrates nothing without a state
-        dae = {**dae, "x": casadi.SX.sym("idle"), "ode": 0}
-    options = {"number_of_finite_elements": steps, "rootfinder_options": _NEWTON, "show_eval_warnings": False}
-    integrator = casadi.integrator("radau", "collocation", dae, 0, 1, options)
-    end = integrator(x0=state if state.numel() else 0, z0=hidden, p=casadi.vertcat(inputs, fixed))
-    results = [end["xf"] if state.numel() else state, end["zf"]]
-    return casadi.Function("implicit", arguments, results, {"is_diff_in": [True, False, True, False]})
