@@ -89,7 +89,7 @@ class Ending:
 
     def excess(self, tol: float) -> Vector:
         """How far each shared row is above its upper limit, or below its lower one. Zero where it holds."""
-        if self.stop is None or self.is_feasible:
+        if self.stop is None or self.is_feasible or np.isnan(self.use).any():
             return np.zeros(self.market.row_count)
         violation = self.market.violation(self.use)
         return np.where(np.abs(violation) > tol * self.market.row_size(self.use), violation, 0.0)

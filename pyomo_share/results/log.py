@@ -51,7 +51,7 @@ class Log:
             f"pyomo_share {VERSION}: {settings.method}, {settings.backend} backend, tol {settings.tol:g}"
         )
         self.write(f"{counted(len(parts), 'sub-system')}: {listing(parts)}")
-        self.write(f"{len(rows)} shared rows: {listing(rows)}".rstrip(": "))
+        self.write(f"{counted(len(rows), 'shared row')}: {listing(rows)}".rstrip(": "))
         sizes = {
             "variable": sum(s.variable_count for s in structures),
             "local row": sum(s.row_count for s in structures),

@@ -52,6 +52,8 @@ def _exceeded(ending: Ending) -> list[str]:
         or ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
     ):
         return []
+    if not (excess := np.abs(ending.excess(ending.settings.tol))).any():
+        return []
     market = ending.market
-    excess = np.nan_to_num(np.abs(ending.excess(ending.settings.tol)) / market.row_size(ending.use))
+    excess /= market.row_size(ending.use)
     return [market.row_names[k] for k in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)]]

@@ -26,6 +26,7 @@ def row_labels(decomposition: Decomposition) -> list[RowLabel]:
     return labels
 
 
+@np.errstate(invalid="ignore")  # a solve can end before any use is known
 def price_table(ending: Ending, row_labels: Sequence[RowLabel], tol: float) -> Table:
     market, price = ending.market, ending.price
     labels = Table(row_labels, index=Index(market.row_names, name="row"), columns=RowLabel._fields)
@@ -93,7 +94,11 @@ def captions(decomposition: Decomposition) -> Captions:
     label = Labeller()
     everything = [variable for variables in decomposition.variables for variable in variables]
     series_of = {id(variable): label(variable).series for variable in everything}
-    paths = [path for d in decomposition.declarations if d and d.grid for path in d.control_trajectories()]
+    # Under backward differences too, a control's value stands for the whole step that ends at it.
+    stepped = [
+        d for d in decomposition.declarations if d and d.grid and (d.held_on or d.grid == tuple(d.time))
+    ]
+    paths = [path for declaration in stepped for path in declaration.control_trajectories()]
     units = {time_unit(variables[0]) for variables in decomposition.variables} - {""}
     return Captions(
         other_names(decomposition.holders[0], series_of),
@@ -104,7 +109,7 @@ def captions(decomposition: Decomposition) -> Captions:
 
 
 def _cost_unit(decomposition: Decomposition) -> str:
-    costs = decomposition.holders[0].component_data_objects(Objective, active=True)
+    costs = decomposition.model.component_data_objects(Objective, active=True)
     return unit_of(*(cost.expr for cost in costs))
 
 
