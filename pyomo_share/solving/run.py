@@ -50,7 +50,9 @@ class Run:
             )
         self._checkpoint = None
         if settings.checkpoint is not None:
-            self._checkpoint = Checkpoint(settings.checkpoint, self._market, decomposition.parts)
+            self._checkpoint = Checkpoint(
+                settings.checkpoint, self._market, decomposition.parts, decomposition
+            )
         memory.keep_compiled({part.structure.key for part in decomposition.parts})
 
     def finish(self, remote: RemoteTeam | None, observers: list[Observer], with_duals: bool) -> Ending:
