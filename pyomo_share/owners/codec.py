@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from pyomo_share.arrays import Index, Mask, Vector
-from pyomo_share.messages import Status
+from pyomo_share.messages import Offer, Status
 from pyomo_share.owners.disclosure import EXCHANGES, FIELDS, PLAIN, Field
 from pyomo_share.owners.protocol import Count, Malformed
 
@@ -62,13 +62,17 @@ class Codec(NamedTuple):
         return written
 
     def read_reply(self, request: Any, written: Any) -> Any:
-        return self._read(written, *self._reply_to(request))
+        annotation, field = self._reply_to(request)
+        reply = self._read(written, annotation, field)
+        if isinstance(reply, Offer) and annotation is not Offer and reply.status is Status.SOLVED:
+            raise Malformed("it reports success, and nothing else")
+        return reply
 
     def _reply_to(self, request: Any) -> tuple[Any, Field]:
         return (None, PLAIN) if request is None else EXCHANGES[self.method][type(request)]
 
     def _read(self, written: Any, annotation: Any, field: Field) -> Any:
-        return _read(written, annotation, field, {"n": self.rows, "h": self.horizons})
+        return _read(written, annotation, field, {"n": self.rows, "h": self.horizons + 1})
 
 
 def power_of_ten(sizes: Any) -> Any:
@@ -92,7 +96,7 @@ class _Writer:
             return [self.write(member, get_args(annotation)[0], field) for member in value]
         if kind in options and isinstance(value, Enum):
             return value.name
-        if options[0] not in _NUMBERS or np.ndim(value) != len(field.shape):
+        if options[0] not in _NUMBERS or isinstance(value, tuple) or np.ndim(value) != len(field.shape):
             raise Forbidden(kind.__name__)
         return self._numbers(np.asarray(value, _NUMBERS[options[0]][1]), field)
 
@@ -115,8 +119,8 @@ def _read(written: Any, annotation: Any, field: Field, sizes: dict[str, int]) ->
     if (kind := _kind_of(written, options)) is not None:
         if written.keys() != {"kind", *FIELDS[kind]}:
             raise Malformed(f"a {kind.__name__} has the wrong fields")
-        # Other letters than these two hold within one message.
-        sizes = {"n": sizes["n"], "h": sizes["h"]}
+        shape = {axis: sizes[letter] for axis, letter in zip("rc", field.shape, strict=False)}
+        sizes = {"n": sizes["n"], "h": sizes["h"], **shape}
         return kind(**{name: _read(written[name], *how, sizes) for name, how in _layout(kind)})
     if get_origin(annotation) is tuple and isinstance(written, list):
         return tuple(_read(member, get_args(annotation)[0], field, sizes) for member in written)
@@ -142,8 +146,8 @@ def _read_numbers(written: Any, annotation: Any, field: Field, sizes: dict[str, 
     is_allowed = ~np.isnan(numbers) if field.infinite else np.isfinite(numbers)
     if not field.signed:
         is_allowed &= numbers >= 0
-    if field.at_most:
-        is_allowed &= numbers <= sizes[field.at_most]
+    if field.below:
+        is_allowed &= numbers < sizes[field.below]
     if not is_allowed.all():
         raise Malformed("a number is out of range")
     return numbers if field.shape else numbers.item()

@@ -14,19 +14,19 @@ from pyomo_share.messages import (
     Sizes,
     Survey,
 )
-from pyomo_share.messages.aladin import LocalModel, Propose
+from pyomo_share.messages.aladin import LocalModel, Nonzeros, Propose
 from pyomo_share.messages.newton import Lengths, NewtonStart, NewtonStep, NewtonTrial, Sensitivity
 
 
 class Field(NamedTuple):
     """What a message's annotation does not say about one of its fields.
 
-    Sizes are letters. `n` is the number of the sub-system's shared rows and `h` that of its horizons.
-    Any other takes its value from the first field of a message that has it.
+    Sizes are letters. `n` is the number of the sub-system's shared rows, and `h` is one above its longest
+    horizon. In a sparse matrix `r` and `c` are its shape. Any other is set by the first field that has it.
     """
 
     shape: str = ""  # a letter for each axis
-    at_most: str = ""  # a letter, for whole numbers
+    below: str = ""  # a letter, for whole numbers
     signed: bool = True
     infinite: bool = False
     rounded: bool = False  # to a power of ten, before it is sent
@@ -34,7 +34,7 @@ class Field(NamedTuple):
 
 PLAIN, BY_ROW = Field(), Field("n")
 ERROR = Field(signed=False, infinite=True)
-HORIZON = Field(at_most="h")
+HORIZON = Field(below="h")
 SIZE, SIZE_BY_ROW = Field(signed=False, rounded=True), Field("n", signed=False, rounded=True)
 
 FIELDS: dict[type, dict[str, Field]] = {
@@ -62,12 +62,16 @@ FIELDS: dict[type, dict[str, Field]] = {
         "cost": PLAIN,
         "cost_scale": PLAIN,
         "gradient": Field("v"),
-        "curvature": Field("v"),
-        "use_jacobian": Field("nv"),
-        "limit_jacobian": Field("lv"),
+        "convexifier": Field("v"),
+        "step_lower": Field("v", infinite=True),
+        "step_upper": Field("v", infinite=True),
         "limit_lower": Field("l", infinite=True),
         "limit_upper": Field("l", infinite=True),
+        "hessian": Field("vv"),
+        "use_jacobian": Field("nv"),
+        "limit_jacobian": Field("lv"),
     },
+    Nonzeros: {"row": Field("e", below="r"), "column": Field("e", below="c"), "value": Field("e")},
     NewtonStart: {"price": BY_ROW, "barrier": PLAIN, "cost_scale": PLAIN},
     Lengths: {"primal": PLAIN, "dual": PLAIN},
     NewtonTrial: {"price": BY_ROW, "barrier": PLAIN},

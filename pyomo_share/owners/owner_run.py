@@ -176,7 +176,6 @@ class OwnerRun:
         if not (self._team and self._last and end.price):
             if ending.stop is None or ending.is_feasible:
                 raise Malformed("it ends a run that never began")
-            ending.market = replace(ending.market, lower=-_no_limit(ending), upper=_no_limit(ending))
             return
         price, binding = self._by_row(end.price), self._by_row(end.binding) != 0
         self._observers = [self._log.round]  # it is too late for a callback to stop anything
@@ -202,10 +201,6 @@ class OwnerRun:
         if len(values) != self._ending.market.row_count:
             raise Malformed("an array has the wrong shape")
         return np.array(values, float)
-
-
-def _no_limit(ending: Ending) -> Any:
-    return np.full(ending.market.row_count, np.inf)
 
 
 def _stop(end: End, culprits: list[str]) -> Stop:

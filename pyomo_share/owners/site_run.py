@@ -106,6 +106,8 @@ class _SiteRun:
         elif ending.history:
             self._progress.write(self._memory, has_ended=True)
         message = ending.stop.message if ending.stop else "All rows hold and the KKT conditions are met."
+        if ending.horizons and not ending.stop:
+            message += " The final times themselves are heuristic."
         result = SiteResult(ending, self._pool, owners, message)
         if unconfirmed := self._team.end(ending, result.prices["binding"].to_numpy()):
             result.message += (

@@ -180,8 +180,8 @@ class OwnersTeam:
                 raise
             raise Stop(
                 stop.outcome,
-                f"The time limit was reached while waiting for {listing(owners)} {what}. Check that they are "
-                "running and can reach the coordinator, or raise timelimit.",
+                f"The time limit was reached while waiting for {listing(owners)} {what}. Raise timelimit, or "
+                "check that they are running and can reach the coordinator.",
             ) from None
         self._server.wait()
 
@@ -193,7 +193,9 @@ class OwnersTeam:
         self._send(
             number, {owner: sent for owner, sent in messages.items() if not self._visits[owner].decline}
         )
-        give_up_at = time.monotonic() + (COURTESY_SECONDS if has_plans else CLOSING_SECONDS)
+        give_up_at = time.monotonic() + max(
+            min(COURTESY_SECONDS * has_plans, self._deadline.seconds_left), CLOSING_SECONDS
+        )
         while True:
             pending = [visit for visit in pending if not (visit.reply and visit.reply.number == number)]
             if not any(has_plans or visit.connection for visit in pending) or time.monotonic() > give_up_at:
