@@ -1,6 +1,7 @@
 """One solver used again, warm starts and checkpoints."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from dynamic_models import discretize, tanks
 from pytest import approx
 from reactors import plant
+from site_models import mixed_site
 from support import METHODS, REACTORS, objective, optimum, solve, values, wishes
 
 import pyomo_share as ps
@@ -114,6 +116,49 @@ def test_a_checkpoint_of_format_1_opens(tmp_path):
     path = shutil.copy(HERE / "data" / "checkpoint_1.json", tmp_path)
     share = optimum(wishes(), checkpoint=path)
     assert (share.rounds, share.objective) == (1, approx(28, rel=1e-4))
+
+
+def test_a_checkpoint_with_the_finer_subsystems_of_the_first_release_resumes(tmp_path):
+    """That release wrote it at the optimum, for twelve sub-systems, of which six are left."""
+    path = Path(shutil.copy(HERE / "data" / "checkpoint_1_fine.json", tmp_path))
+    other = mixed_site()
+    other.plant[1].costing.set_value(other.plant[1].vessel_cost == 6)
+    with pytest.raises(ps.ShareError, match="other data"):
+        solve(other, checkpoint=path)
+    for _ in range(2):  # the second time from what the first has saved
+        share = optimum(mixed_site(), checkpoint=path)
+        assert (len(share.subsystems), share.objective) == (6, approx(43, rel=1e-4))
+        assert share.final_time_history.iloc[0].to_dict() == {"tank[2]": 2, "tank[3]": 3}
+        assert share.history.iloc[0][["feasibility", "stationarity"]].max() < 1e-3
+
+
+def test_a_save_that_fails_warns_once_and_the_next_is_tried(tmp_path, monkeypatch):
+    path, replace, failures = tmp_path / "state.json", os.replace, iter(range(2))
+
+    def busy_at_first(source, target):
+        if next(failures, None) is not None:
+            raise PermissionError("The file is being used by another process")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", busy_at_first)
+    with pytest.warns(ps.ShareWarning, match=r"state\.json could not be saved.*another process") as caught:
+        assert optimum(wishes(), checkpoint=path).objective == approx(28, rel=1e-4)
+    assert (len(caught), list(tmp_path.iterdir())) == (1, [path])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and links")
+def test_a_checkpoint_respects_the_umask_its_own_mode_and_links(tmp_path):
+    target, link, umask = tmp_path / "target", tmp_path / "link", os.umask(0o027)
+    link.symlink_to(target)
+    try:
+        solve(wishes(), checkpoint=link, max_rounds=1)
+    finally:
+        os.umask(umask)
+    assert target.stat().st_mode & 0o777 == 0o640
+    target.chmod(0o604)
+    optimum(wishes(), checkpoint=link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o604
+    assert json.loads(target.read_text())["content"]["state"]["price"] == approx([8], rel=1e-3)
 
 
 def with_version(text, version):
