@@ -1,12 +1,13 @@
-"""A dynamic IDAES flowsheet: heated saponification tanks that share steam at every time point.
+"""IDAES flowsheets: dynamic saponification tanks that share steam, and a steady train to join or to cut.
 
-It needs the `idaes` extra, but none of IDAES's executables.
+They need the `idaes` extra, but none of IDAES's executables.
 """
 
 import pyomo.environ as pyo
 from idaes.core import FlowsheetBlock
 from idaes.models.properties.examples import saponification_reactions, saponification_thermo
-from idaes.models.unit_models import CSTR
+from idaes.models.unit_models import CSTR, Heater
+from pyomo.network import Arc
 
 import pyomo_share as ps
 
@@ -27,11 +28,18 @@ def start_at_feed(port, flow):
         port.conc_mol_comp[:, name].value = concentration
 
 
-def tanks():
+def saponification(**time):
+    """A model with an empty flowsheet `fs` and its property packages."""
     m = pyo.ConcreteModel()
-    fs = m.fs = FlowsheetBlock(dynamic=True, time_set=[0, 4], time_units=pyo.units.s)
+    fs = m.fs = FlowsheetBlock(**time)
     fs.thermo = saponification_thermo.SaponificationParameterBlock()
     fs.kinetics = saponification_reactions.SaponificationReactionParameterBlock(property_package=fs.thermo)
+    return m
+
+
+def tanks():
+    m = saponification(dynamic=True, time_set=[0, 4], time_units=pyo.units.s)
+    fs = m.fs
     fs.tank = CSTR(
         range(len(TANKS)),
         property_package=fs.thermo,
@@ -59,6 +67,31 @@ def tanks():
     fs.ethanol = pyo.Objective(expr=made, sense="maximize")
     fs.steam = pyo.Constraint(
         fs.time, rule=lambda fs, t: sum(b.heat_duty[t] for b in fs.tank.values()) <= STEAM
+    )
+    return m
+
+
+def train(flow):
+    """A heater and two tanks in series, which make as much ethanol as they can below 345 K."""
+    m = saponification(dynamic=False)
+    fs = m.fs
+    packages = {"property_package": fs.thermo, "reaction_package": fs.kinetics, "has_heat_of_reaction": True}
+    fs.heater, fs.first, fs.second = Heater(property_package=fs.thermo), CSTR(**packages), CSTR(**packages)
+    fs.hot = Arc(source=fs.heater.outlet, destination=fs.first.inlet)
+    fs.middle = Arc(source=fs.first.outlet, destination=fs.second.inlet)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+
+    for unit in fs.heater, fs.first, fs.second:
+        start_at_feed(unit.inlet, flow)
+        start_at_feed(unit.outlet, flow)
+    fs.heater.inlet.fix()
+    fs.heater.heat_duty.setlb(0)
+    fs.first.volume.fix(1e-3)
+    fs.second.volume.fix(1e-3)
+    product = fs.second.outlet
+    product.temperature[0].setub(345)
+    fs.ethanol = pyo.Objective(
+        expr=product.flow_vol[0] * product.conc_mol_comp[0, "Ethanol"], sense="maximize"
     )
     return m
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_share.decompose.decomposition import decompose
 from pyomo_share.decompose.pitfalls import warn_of_pitfalls
-from pyomo_share.decompose.suggestion import suggest as suggest
 from pyomo_share.errors import listing
 from pyomo_share.notebook import as_html
 
@@ -17,12 +16,15 @@ _LINES_SHOWN = 20
 
 @dataclass(frozen=True)
 class Description:
-    """The decomposition of a model. Print it, or read its tables."""
+    """The decomposition of a model. Print it, show it in a notebook, or read its tables.
+
+    Attributes:
+        subsystems: A line for each: variables, equalities, inequalities, degrees_of_freedom, shared_rows.
+        users: For each shared row, the sub-systems that take part in it.
+    """
 
     subsystems: "DataFrame"
-    """A line for each: variables, equalities, inequalities, degrees_of_freedom, shared_rows."""
     users: dict[str, list[str]]
-    """For each shared row, the sub-systems that take part in it."""
 
     def __repr__(self) -> str:
         rows = [f"  {row}: {listing(users)}" for row, users in list(self.users.items())[:_LINES_SHOWN]]

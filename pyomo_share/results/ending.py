@@ -16,17 +16,25 @@ from pyomo_share.settings import Settings
 
 @dataclass(frozen=True)
 class Check:
-    """What `check=True` found. Gaps are relative, and NaN if the monolithic solve failed."""
+    """What `check=True` found. Gaps are relative, and NaN if the monolithic solve failed.
+
+    Attributes:
+        monolithic_status: How the solve in one piece ended.
+        monolithic_objective: Its objective.
+        objective_gap: The difference in the objective.
+        price_gap: The largest difference in a price, without the ambiguous ones. Others may be ambiguous too,
+            so two right answers can differ here.
+        ambiguous_prices: How many prices differ, and yet were shown to be right in both solves.
+        response_gap: How far the sub-systems move from the allocation when they see the prices alone.
+        prices_support_allocation: Whether they stay, so that a tariff alone would bring the allocation about.
+    """
 
     monolithic_status: str
     monolithic_objective: float
     objective_gap: float
     price_gap: float
-    """Without the ambiguous prices. Others may be ambiguous too, so two right answers can differ here."""
     ambiguous_prices: int
-    """How many prices differ, and yet were shown to be right in both solves."""
     response_gap: float
-    """How far the sub-systems move from the allocation when they see the prices alone."""
     prices_support_allocation: bool
 
     def __str__(self) -> str:

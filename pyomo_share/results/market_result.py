@@ -24,7 +24,7 @@ def tabulator() -> Any:
 
 
 class MarketResult:
-    """The part of a result that needs no model.
+    """What `results.share` and the result of a Coordinator both have. The tables are from pandas.
 
     Attributes:
         status: The name of the termination condition.

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class ShareResult(MarketResult):
-    """The answer of an optimal solve, or the last iterate of any other.
+    """The answer of an optimal solve, or the last iterate of any other. It adds to what every result has.
 
     Attributes:
         objective: In the model's own sense.
