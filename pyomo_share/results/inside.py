@@ -2,12 +2,12 @@
 
 import io
 import math
-from collections.abc import KeysView
 from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, SetOf, quicksum
+from pyomo.common.log import LoggingIntercept
+from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, quicksum
 from pyomo.core.expr import identify_variables, is_fixed
 
 from pyomo_share.agents.host import AgentSettings, Host
@@ -58,12 +58,10 @@ def subsystem_model(ending: Ending, decomposition: Decomposition, k: int) -> Any
 
 def _clone(model: Any) -> tuple[Any, dict[int, Any]]:
     """A clone, and the copy of each component by the id of its original."""
-    # Pyomo cannot copy a set that is a view of a dict's keys, as some of WaterTAP's are.
-    indexed = (component for component in model.component_objects() if component.is_indexed())
-    sets = (s for component in indexed for s in component.index_set().subsets(expand_all_set_operators=True))
-    views = [s._ref for s in sets if isinstance(s, SetOf) and isinstance(s._ref, KeysView)]
-    copies: dict[int, Any] = {id(view): list(view) for view in views}
-    return model.clone(memo=copies), copies
+    copies: dict[int, Any] = {}
+    # Pyomo logs an error for each initialiser that it cannot copy, as in WaterTAP. They are not needed again.
+    with LoggingIntercept(io.StringIO(), "pyomo.core"):
+        return model.clone(memo=copies), copies
 
 
 def _rows_in_force(ending: Ending, decomposition: Decomposition, k: int) -> list[Any]:
