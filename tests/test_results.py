@@ -187,6 +187,9 @@ def test_a_cut_has_a_stream_table():
         np.array([[1.5, 1.5, 4], [8, 8, 0]]), abs=1e-3
     )
     assert str(share).endswith("pipe[1] is cut: .streams has its 2 prices")
+    m = line(pyo.ConcreteModel())
+    ps.share(m.pipe[1])
+    assert "pipe[1] is cut, and its ends still differ" in str(solve(m, max_rounds=1).share)
 
 
 def test_a_static_resource_is_a_bar_for_each_subsystem():

@@ -7,6 +7,7 @@ from pyomo_share.decompose.decomposition import decompose
 from pyomo_share.decompose.pitfalls import warn_of_pitfalls
 from pyomo_share.errors import listing
 from pyomo_share.notebook import as_html
+from pyomo_share.wording import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,14 +33,19 @@ class Description:
             rows.append(f"  and {len(self.users) - _LINES_SHOWN} more")
         table = self.subsystems.to_string(max_rows=_LINES_SHOWN)
         return "\n".join(
-            [f"{len(self.subsystems)} sub-systems", table, f"{len(self.users)} shared rows", *rows]
+            [
+                counted(len(self.subsystems), "sub-system"),
+                table,
+                counted(len(self.users), "shared row"),
+                *rows,
+            ]
         )
 
     def _repr_html_(self) -> str:
         from pyomo_share.tables import Table
 
         users = Table({"used by": map(listing, self.users.values())}, index=list(self.users))
-        headline = f"{len(self.subsystems)} sub-systems, {len(self.users)} shared rows"
+        headline = f"{counted(len(self.subsystems), 'sub-system')}, {counted(len(self.users), 'shared row')}"
         return as_html([headline], {"Sub-systems": self.subsystems, "Shared rows": users})
 
 

@@ -13,8 +13,8 @@ from pyomo_share.coordinator.session import Round
 from pyomo_share.decompose.decomposition import Decomposition
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.results.ending import relative_gap
-from pyomo_share.results.summary import counted, percent
 from pyomo_share.settings import Settings
+from pyomo_share.wording import counted, percent
 
 _REDRAW_SECONDS = 0.1
 # The width and the format of each column of figures.

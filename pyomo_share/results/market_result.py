@@ -10,7 +10,8 @@ from pyomo_share.notebook import as_html
 from pyomo_share.results import plots
 from pyomo_share.results.ending import Ending
 from pyomo_share.results.labels import Captions, RowLabel
-from pyomo_share.results.summary import counted, row_lines
+from pyomo_share.results.summary import row_lines
+from pyomo_share.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

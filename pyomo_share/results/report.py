@@ -11,7 +11,8 @@ from pyomo_share.results import inside, plots
 from pyomo_share.results.ending import Check, Ending
 from pyomo_share.results.labels import Captions, RowLabel
 from pyomo_share.results.market_result import MarketResult, tabulator
-from pyomo_share.results.summary import percent, row_lines
+from pyomo_share.results.summary import row_lines
+from pyomo_share.wording import percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

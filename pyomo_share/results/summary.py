@@ -3,29 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+from pyomo_share.wording import counted
+
 _RESOURCES_SHOWN = 10
 
 
 def row_lines(prices: Any, status: str, streams: Any = None) -> list[str]:
     """The resources that bind at an optimum, or that are exceeded at any other end; then the cut streams."""
-    cut = {} if streams is None else streams.groupby("stream", sort=False).size()
+    cut = [] if streams is None else list(streams.groupby("stream", sort=False)["row"])
+    others = ~prices.index.isin(streams["row"] if cut else [])
     if status != "optimal":
-        lines = _by_resource(prices, prices["excess"] != 0, _is_exceeded, "are exceeded")
-    elif len(cut):
-        lines = _by_resource(prices, prices["binding"] & ~prices.index.isin(streams["row"]), _binds, "bind")
+        lines = _by_resource(prices, others & (prices["excess"] != 0), _is_exceeded, "are exceeded")
     else:
-        lines = _by_resource(prices, prices["binding"], _binds, "bind")
-        lines = lines or (["no shared row binds"] if prices["price"].notna().all() else [])
-    shown = list(cut.items())[:_RESOURCES_SHOWN]
-    return lines + [f"{stream} is cut: .streams has its {counted(count, 'price')}" for stream, count in shown]
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:.3g}%"
+        lines = _by_resource(prices, others & prices["binding"], _binds, "bind")
+        if not lines and not cut and prices["price"].notna().all():
+            lines = ["no shared row binds"]
+    for stream, rows in cut[:_RESOURCES_SHOWN]:
+        apart = (prices.loc[rows, "excess"] != 0).sum()
+        state = f", and its ends still differ in {counted(apart, 'variable')}" if apart else ""
+        lines.append(f"{stream} is cut{state}: .streams has its {counted(len(rows), 'price')}")
+    return lines
 
 
 def _by_resource(

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 9
 _DOT = r"\.(?![^\[]*\])"  # between two names, and not within an index
+_NOISE = 1e-10  # a trajectory that moves less is shown last
 _REACH = 0.5  # times the span of the curves: a bound beyond it is left out
 
 Panels = dict[str, dict[str, str]]  # by title and then by legend entry, the series
@@ -89,7 +90,9 @@ def _most_telling(known: list[_Series], table: Any, limits: Any, captions: Any) 
     for title, series in _group([(series, series.names[0]) for series in known]).items():
         keys, family = list(series.values()), title.rpartition("[")[0] or title
         values = table[keys]
-        is_dull = np.allclose(values.max(), values.min(), atol=0) or captions.derivatives.issuperset(keys)
+        is_dull = np.allclose(values.max(), values.min(), atol=_NOISE) or captions.derivatives.issuperset(
+            keys
+        )
         is_free = _near_bounds(limits, values).isna().all(axis=None)
         rank = captions.held.isdisjoint(keys), is_dull, is_free, seen[family], len(title)
         seen[family] += not is_dull
