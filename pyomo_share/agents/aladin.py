@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
 from pyomo_share.agents.quadratic_model import Expansion, expand
 from pyomo_share.agents.together import Together
+from pyomo_share.arrays import largest
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Offer, Quote, Status
 from pyomo_share.messages.aladin import LocalModel, Propose
@@ -18,6 +19,7 @@ class AladinHalf:
         self._agents, self._together, self._deadline = agents, Together(agents, deadline), deadline
         self._accepted: dict[Agent, Expansion] = {}
         self._latest: dict[Agent, Expansion] = {}
+        self._concavity: dict[Agent, float] = {}
 
     def answer(self, requests: Sequence[Propose]) -> list[LocalModel | Offer]:
         statuses = self._together.adopt_all(list(map(self._goal, self._agents, requests)))
@@ -31,11 +33,15 @@ class AladinHalf:
         if request.accept:
             self._accepted[agent] = self._latest[agent]
         if request.step is not None:
-            agent.point = self._accepted[agent].moved(request.step, agent.problem)
-        return Goal(Quote.plain(request.price), True, request.stiffness, agent.point.x)
+            origin = self._accepted if request.retreat else self._latest
+            agent.point = origin[agent].moved(request.step, agent.problem)
+        # Under a weight below its own negative curvature, a sub-system would leave even the optimum.
+        stiffness = request.stiffness + self._concavity.get(agent, 0.0)
+        return Goal(Quote.plain(request.price), True, stiffness, agent.point.x)
 
     def _describe(self, agent: Agent, request: Propose, status: Status) -> LocalModel | Offer:
         if status is not Status.SOLVED:
             return Offer(status, agent.problem.use(agent.point.x))
         self._latest[agent], model = expand(agent.problem, agent.point, request.price, agent.scales)
+        self._concavity[agent] = largest(model.convexifier) / (model.cost_scale or 1.0)
         return model

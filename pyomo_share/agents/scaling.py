@@ -10,7 +10,7 @@ from pyomo_share.solvers.local import Scales
 _SWEEPS = 4  # how many rows away a magnitude is looked for
 _NOISE = 1e-7  # of its scale: what a solver leaves of a value that is zero
 _RESIDUE = 1e-4  # of the fullest scale: what a barrier leaves of it. A wrong scale would shrink all alike
-_ROUNDING = 1e-12
+_ROUNDING, _CANCELLED = 1e-12, 1e-10
 _LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
 _PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
 _WIDE_BOUND = 1e3  # bounds alone suggest no larger scale
@@ -23,7 +23,7 @@ def first_scales(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hi
     slope = Slope(*map(_finite, slope))
     constants = _constants(problem, x, slope, np.abs(x))
     known = np.where(np.isnan(hint), np.abs(x), hint)
-    size = _variable_sizes(problem, x, slope, known, np.concatenate([constants, row_size]), _ROUNDING * known)
+    size = _variable_sizes(problem, x, slope, known, np.concatenate([constants, row_size]), known)
     typical = float(np.median(size[size > 0])) if size.any() else 1.0
     span = _span(problem)
     size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, _WIDE_BOUND), typical))
@@ -55,9 +55,7 @@ def settled_scales(
     if (x != (clean := np.where(known > 0, x, 0.0))).any():  # nor does a slope that is only noise
         audible &= problem.slope(problem.point_at(x)._replace(x=clean), price).jacobian != 0
     heard = slope._replace(jacobian=slope.jacobian * audible)
-    size = _variable_sizes(
-        problem, x, heard, known, np.concatenate([binding, row_size]), _ROUNDING * previous.variable
-    )
+    size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]), previous.variable)
     size = np.where(size > 0, size, previous.variable)
     inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)
@@ -101,7 +99,7 @@ def _constants(problem: Problem, x: Vector, slope: Slope, size: Vector) -> Vecto
 
 
 def _variable_sizes(
-    problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector, rounding: Vector
+    problem: Problem, x: Vector, slope: Slope, known: Vector, row_size: Vector, previous: Vector
 ) -> Vector:
     """For each variable the least change that matters to a row or to the cost; zero where nothing tells."""
     nlp, span = problem.nlp, _span(problem)
@@ -125,8 +123,10 @@ def _variable_sizes(
 
     size = known
     for _ in range(_SWEEPS):
-        magnitude = np.maximum(row_size, largest_by(row, entry * size[column], len(row_size)))[row]
-        least = np.where(minimiser > rounding, minimiser, np.inf)
+        terms = largest_by(row, entry * size[column], len(row_size))[row]
+        # Coefficients that cancel, as in the derivative of a held control, leave terms of mere rounding.
+        magnitude = np.maximum(row_size[row], terms * (terms > _CANCELLED * entry * previous[column]))
+        least = np.where(minimiser > _ROUNDING * previous, minimiser, np.inf)
         np.minimum.at(least, column, np.where(magnitude > 0, magnitude / entry, np.inf))
         found = np.maximum(known, np.where(np.isfinite(least), np.minimum(least, span), 0.0))
         if found.all() or np.count_nonzero(found) == np.count_nonzero(size):

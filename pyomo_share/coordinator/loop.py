@@ -134,7 +134,7 @@ def _needs_new_scales(session: Session, stalled: int) -> bool:
     if stalled < session.method.stall_patience * 2**session.stalls:
         return False
     session.stalls += 1
-    return not _measure_again(session) or session.method.restarts_at_a_stall
+    return not _measure_again(session)
 
 
 def _recover(session: Session, stop: Stop) -> None:

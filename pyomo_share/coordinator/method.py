@@ -26,8 +26,8 @@ class Method:
     """Rounds without halving the violation, after which the loop tests for a shortage."""
     stall_patience: float = math.inf
     """Rounds without halving the error, after which the loop has the scales taken again."""
-    restarts_at_a_stall: bool = False
-    """Even if those scales are much the same."""
+    meets_local_rows: bool = False
+    """Its plans meet the sub-systems' own rows in every round, even with a `local_error`."""
     has_penalty: bool = False
     """If a sub-system fails, it starts again with a higher one."""
     retries_as_modelled: bool = False

@@ -34,7 +34,8 @@ _FAULTS = {
     Status.FAILED: (
         Outcome.FAILED,
         "These sub-systems could not be solved, also from a cold start: {}. Give their variables starting "
-        "values near a solution, and replace abs, min, max and Expr_if by smooth forms.",
+        "values near a solution, and replace abs, min, max and Expr_if by smooth forms. "
+        "results.share.subsystem_log(name) shows what the solver did.",
     ),
 }
 
@@ -155,10 +156,15 @@ class Session:
     def note(self, iterate: Iterate) -> Errors:
         """Take the latest round's result."""
         self.iterate, self.errors = iterate, self.market.errors(iterate)
-        self.was_feasible |= max(self.errors.feasibility, iterate.local_error) <= self.settings.tol
+        self.was_feasible |= self.meets_local_rows and self.errors.feasibility <= self.settings.tol
         self._open_step = self._open_step or self.method.name
         self.close_round()
         return self.errors
+
+    @property
+    def meets_local_rows(self) -> bool:
+        """Whether the plans behind the iterate do."""
+        return self.method.meets_local_rows or self.iterate.local_error <= self.settings.tol
 
     def close_round(self, notify: bool = True) -> None:
         """Put the latest round on record, if it is not yet."""

@@ -65,9 +65,9 @@ class ShortageMonitor:
 
     def _shortfalls(self, weight: Vector, proved: float, least: Vector) -> str:
         """The weighted shortfall is at least `proved`. A plan that exceeds hardly more shows the true one."""
-        iterate = self._session.iterate
-        plans = [least] if iterate.local_error else [least, iterate.use]  # those that meet the local rows
-        market, tol = self._session.market, self._session.settings.tol
+        session = self._session
+        market, tol = session.market, session.settings.tol
+        plans = [least, session.iterate.use] if session.meets_local_rows else [least]
         rows = np.flatnonzero(weight)
         for plan in sorted(plans, key=lambda plan: np.linalg.norm(market.violation(plan) / market.use_scale)):
             short = np.abs(market.violation(plan))

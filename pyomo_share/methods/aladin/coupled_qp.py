@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_share.arrays import Vector
+from pyomo_share.arrays import Vector, largest_by
 from pyomo_share.convexity import convexifying_weight, unit_rows
 from pyomo_share.coordinator.market import Market
 from pyomo_share.deadline import Deadline
@@ -43,6 +43,7 @@ class CoupledQp:
         self._widths = widths = [len(m.gradient) for m in models]
         costs = np.array([m.cost_scale or market.cost_scale for m in models])
         self._scale = max(float(np.exp(np.log(costs).mean())), costs.max() / _STEEPEST)
+        self.dearest_price = largest_by(market.row, costs[market.owner], market.row_count) / size
         self._costs = np.repeat(costs, widths) / self._scale
 
         hessians, uses, limits = zip(*matrices, strict=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,84 +14,92 @@ from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages.aladin import LocalModel, Propose
 from pyomo_share.methods.aladin.coupled_qp import CoupledQp, Step
 
-_COLD_STIFFNESS, _WARM_STIFFNESS = 1e-2, 1e-3  # relative to each sub-system's own scales
+_FIRST_STIFFNESS = 1e-2  # relative to each sub-system's own scales
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
-_RELAX, _STEADY, _STIFFEN = 0.2, 2.0, 10.0
-_SURGE = 3.0  # times the least error
-_LOPSIDED = 1e-2  # stationarity against the other errors
+_RELAX, _STIFFEN = 0.2, 10.0
+_SHORTEN = 0.5
+_NEAR = 0.1  # the relative error within which a failed step is given a second one
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
-_CEILING = 30  # times the price scale, or times itself once reached: what the QP charges for a slack
+_CEILING = (
+    30  # times the dearest user's price scale, or times itself once reached: what the QP charges for a slack
+)
 _ACCEPTABLE, _GOOD = 1e-4, 0.5  # shares of the predicted gain
 _NOISE = 1e-8  # of the cost: the local solves cannot tell a smaller gain from a loss
 
 
 def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    market, trust, price = session.market, _TrustRegion(session, warm), start.price
-    ceiling = _CEILING * np.maximum(market.price_scale, np.abs(price))
-    base: Sequence[LocalModel] = ()
-    step: Step | None = None
-    accept = False
+    """A step that fails is shortened. Near a solution it is first followed by one more, since curvature alone
+    can spoil the merit of a good step: the watchdog technique of Chamberlain et al. (1982).
+    """
+    market, trust, price = session.market, _TrustRegion(session), start.price
+    ceiling = _CEILING * np.abs(price)
+    moves: Sequence[Vector | None] = [None] * len(market.subsystem_names)
+    base: _Base | None = None
+    accept, retreat, may_go_on = False, False, False
     while True:
-        moves = step.moves if step else [None] * len(market.subsystem_names)
         requests = [
-            Propose(own, trust.penalty, move, accept, market.cost_scale)
+            Propose(own, trust.penalty, move, accept, retreat, market.cost_scale)
             for own, move in zip(market.post(price), moves, strict=True)
         ]
         models = session.ask(requests, "aladin")
-        iterate = Iterate(
-            price,
-            session.use_of(models),
-            local_error=max(m.stationarity for m in models),
-            cost=sum(m.cost for m in models),
-        )
+        use, error = session.use_of(models), max(m.stationarity for m in models)
+        iterate = Iterate(price, use, local_error=error, cost=sum(m.cost for m in models))
         yield iterate
 
-        if accept := trust.accepts(market.errors(iterate), base, models, step):
-            base = models
-            program = CoupledQp(market, base)
+        errors = market.errors(iterate)
+        accept = trust.accepts(errors, base, models)
+        retreat, may_go_on = not (accept or (may_go_on and errors.worst < _NEAR)), accept
+        if base and retreat:
+            trust.shrink()
+            base = base._replace(length=_SHORTEN * base.length)
+            price = base.price + base.length * (base.step.price - base.price)
+            moves = [base.length * move for move in base.step.moves]
+            continue
+        program = CoupledQp(market, models)
+        ceiling = np.maximum(ceiling, _CEILING * program.dearest_price)
         while (step := program.solve(price, trust.damping, ceiling, session.deadline)) is None:
             trust.shrink()  # more damping makes the program better conditioned
-        price = step.price
+        base = _Base(models, price, step) if accept else base
+        price, moves = step.price, step.moves
         ceiling = np.where(np.abs(price) > 0.9 * ceiling, _CEILING * ceiling, ceiling)
 
 
-class _TrustRegion:
-    """The stiffness holds back the local solves and the QP; the proximal weight only the former."""
+class _Base(NamedTuple):
+    """The last accepted point, the step from it, and the share of that step which is being tried."""
 
-    def __init__(self, session: Session, warm: bool) -> None:
+    models: Sequence[LocalModel]
+    price: Vector
+    step: Step
+    length: float = 1.0
+
+
+class _TrustRegion:
+    """The stiffness holds back the QP, and the local solves too once it has risen above its first value."""
+
+    def __init__(self, session: Session) -> None:
         self._market = session.market
-        self._stiffness = session.settings.penalty * (_WARM_STIFFNESS if warm else _COLD_STIFFNESS)
-        self._proximal = _COLD_STIFFNESS * (session.penalty_factor - 1)
+        self._stiffness = self._first = _FIRST_STIFFNESS * session.settings.penalty * session.penalty_factor
         self._least_error, self._weight = math.inf, np.zeros(session.market.row_count)
 
     @property
     def penalty(self) -> float:
-        return self._stiffness + self._proximal
+        return max(self._stiffness, self._first)
 
     @property
     def damping(self) -> float:
         return _DAMPING * self._stiffness
 
-    def accepts(
-        self, errors: Errors, base: Sequence[LocalModel], trial: Sequence[LocalModel], step: Step | None
-    ) -> bool:
+    def accepts(self, errors: Errors, base: _Base | None, trial: Sequence[LocalModel]) -> bool:
         """Only a point that lowers the merit or halves the best error, so that no cycle can form."""
-        error, least_error = errors.worst, self._least_error
-        self._least_error, is_halved = min(least_error, error), error < least_error / 2
-        if step is None:
+        is_halved = errors.worst < self._least_error / 2
+        self._least_error = min(self._least_error, errors.worst)
+        if base is None:
             return True
         # The weights fall only after progress, or a row could be traded away and back for ever.
-        self._weight = np.maximum(2 * np.abs(step.price), self._weight * (not is_halved))
-        share = self._share_of_predicted_gain(base, trial, step)
-        if error > _SURGE * least_error and errors.stationarity < error:
-            self._proximal = max(self._proximal, self._stiffness)
-        if not (accept := share > _ACCEPTABLE or is_halved):
-            self.shrink()
-        elif errors.stationarity < _LOPSIDED * error:  # the sub-systems leave the plan too freely
-            self._stiffness *= _STEADY
-        elif share > _GOOD:
+        self._weight = np.maximum(2 * np.abs(base.step.price), self._weight * (not is_halved))
+        if (share := self._share_of_predicted_gain(base, trial)) > _GOOD:
             self._stiffness = max(self._stiffness * _RELAX, _LEAST_STIFFNESS)
-        return accept
+        return share > _ACCEPTABLE or is_halved
 
     def shrink(self) -> None:
         self._stiffness *= _STIFFEN
@@ -102,9 +111,7 @@ class _TrustRegion:
                 unexplained=True,
             )
 
-    def _share_of_predicted_gain(
-        self, base: Sequence[LocalModel], trial: Sequence[LocalModel], step: Step
-    ) -> float:
+    def _share_of_predicted_gain(self, base: _Base, trial: Sequence[LocalModel]) -> float:
         """In the merit function: cost, plus weighted violation."""
         market = self._market
 
@@ -113,11 +120,11 @@ class _TrustRegion:
 
         before, after = (
             merit(sum(m.cost for m in models), market.violation(np.concatenate([m.use for m in models])))
-            for models in (base, trial)
+            for models in (base.models, trial)
         )
-        predicted = merit(sum(m.cost for m in base) + step.cost_change, step.violation)
-        noise = _NOISE * sum(m.cost_scale or market.cost_scale for m in base)
-        return (before - after + noise) / (max(before - predicted, 0.0) + noise)
+        predicted = merit(sum(m.cost for m in base.models) + base.step.cost_change, base.step.violation)
+        noise = _NOISE * sum(m.cost_scale or market.cost_scale for m in base.models)
+        return (before - after + noise) / (base.length * max(before - predicted, 0.0) + noise)
 
 
 ALADIN = Method(
@@ -127,7 +134,7 @@ ALADIN = Method(
     round_limit=200,
     shortage_patience=4,
     stall_patience=8,
-    restarts_at_a_stall=True,
+    meets_local_rows=True,
     has_penalty=True,
     needs_plans=True,
     needs_derivatives=True,
