@@ -24,6 +24,8 @@ from pyomo_share.decompose.users import require_one_user
 from pyomo_share.errors import ShareError
 from pyomo_share.modeling.subsystem import Declaration
 
+_FEW_TERMS = 10_000
+
 
 @dataclass
 class Decomposition:
@@ -71,7 +73,11 @@ def decompose(
         offsets, constant_cost = read_constants(terms, pooled)
         if not terms.variables:
             raise ShareError(f"{model.name} has no free variable in an active row or objective. Unfix some.")
+        if len(terms.kind) < _FEW_TERMS:
+            deadline = Deadline()  # the rest is quick, and lets the result name the rows and sub-systems
+        deadline.check()
         columns = read_columns(model, terms)
+        deadline.check()
         part_of, names, declared = partition(terms, allow_ties=not must_split, fine=fine)
 
         shared, kept = terms.sources[SHARED], terms.varying(SHARED)
@@ -106,13 +112,13 @@ def decompose(
             holders=[model.model(), *model.model().component_objects((Block, Var, Constraint))],
         )
         cutter = Cutter(terms, columns, for_shooting)
-        for name, declaration, share in deadline.checked(
-            zip(names, declared, shares(terms, part_of), strict=True)
-        ):
+        for name, declaration, share in zip(names, declared, shares(terms, part_of), strict=True):
+            deadline.check()
             part, variables, rows = cutter.cut(name, declaration, *share)
             result.parts.append(part)
             result.variables.append(variables)
             result.rows.append(rows)
+        deadline.check()
         require_all_read(model, [*result.all_rows(), *terms.sources[COST].components])
     return result
 

@@ -34,7 +34,7 @@ def solve_model(
             deadline=deadline,
         )
     except Stop as stop:
-        return unread(model), _unstarted(stop, settings)
+        return unread(model), _unstarted(stop, settings, deadline)
     warn_of_pitfalls(model)
     has_integers = any(part.structure.is_integer.any() for part in decomposition.parts)
     if has_integers and "method" not in settings.given:
@@ -50,13 +50,15 @@ def solve_model(
     observers = [log.round, *callbacks(settings, names, deadline)]
     ending = run.finish(remote, observers, needs_multipliers(model, settings))
     ending.settings, ending.timings = settings, {"read": reading, **ending.timings}
+    if "compile" not in ending.timings:  # it was cut short
+        ending.timings["compile"] = deadline.lap()
     if settings.check and has_answer(ending):
         confirm(model, ending, decomposition, deadline)
     return decomposition, ending
 
 
-def _unstarted(stop: Stop, settings: Settings) -> Ending:
+def _unstarted(stop: Stop, settings: Settings, deadline: Deadline) -> Ending:
     numbers, links = np.empty(0), np.empty(0, np.intp)
     market = Market([], [], numbers, numbers, links, links, numbers, numbers)
     stop.message += " The model was still being read."
-    return Ending(market, stop, settings=settings)
+    return Ending(market, stop, timings={"read": deadline.lap()}, settings=settings)
