@@ -17,8 +17,10 @@ from reactors import RATE, plant
 
 import pyomo_share as ps
 
-TOL = {"reactors": 1e-5, "wishes": 1e-8}
-LIMIT = {"reactors": 0.05 / 3, "wishes": 1.0}  # for each owner
+# Forks of one server share the memory of its imports.
+PROCESSES = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
+if os.name == "posix":
+    PROCESSES.set_forkserver_preload(["pyomo_share.owners.owner"])
 
 
 def reactors(chosen, capacity):
@@ -31,6 +33,7 @@ def wishes(chosen, capacity):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(chosen, range(24))
     m.cost = pyo.Objective(expr=sum((1 + k % 7) * (x - 2 - (k + t) % 5) ** 2 for (k, t), x in m.x.items()))
+    m.day = pyo.Constraint(chosen, rule=lambda m, k: sum(m.x[k, :]) <= 200)
     m.feed = pyo.Constraint(range(24), rule=lambda m, t: sum(m.x[:, t]) <= capacity)
     ps.share(m.feed)
     return m
@@ -43,19 +46,20 @@ def owner(build, k, invitation, method, objectives):
     objectives.put(results.share.objective)
 
 
-def apart(build, count, method, processes):
-    names, objectives = [f"owner{k}" for k in range(count)], processes.SimpleQueue()
-    limits = {"feed": count * LIMIT[build.__name__]}
+def compare(build, limit, count, method, **settings):
+    """The result of one process, that of the coordinator, and the sum of the owners' objectives."""
+    whole = pyo.SolverFactory("dual_share").solve(build(range(count), limit), method=method, **settings).share
+    names, objectives = [f"owner{k}" for k in range(count)], PROCESSES.SimpleQueue()
     with (
         tempfile.TemporaryDirectory() as folder,
-        ps.Coordinator(folder, names, limits, "127.0.0.1:0") as site,
+        ps.Coordinator(folder, names, {"feed": limit}, "127.0.0.1:0") as site,
     ):
         for k, name in enumerate(names):
             invitation = Path(folder, f"{name}.json")
-            processes.Process(target=owner, args=(build, k, invitation, method, objectives)).start()
-        share = site.solve(method=method, tol=TOL[build.__name__], timelimit=900)
-    assert share.status == "optimal", share.message
-    return share, sum(objectives.get() for _ in names)
+            PROCESSES.Process(target=owner, args=(build, k, invitation, method, objectives)).start()
+        share = site.solve(method=method, timelimit=900, **settings)
+    assert share.status == whole.status, share.message
+    return whole, share, sum(objectives.get() for _ in names)
 
 
 def milliseconds(share):
@@ -67,25 +71,20 @@ def main():
     parser.add_argument("--owners", type=int, nargs="+", default=[3, 100])
     parser.add_argument("--methods", nargs="+", default=["admm"])
     flags = parser.parse_args()
-    # Forks of one server share the memory of its imports.
-    processes = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
-    processes.set_forkserver_preload(["pyomo_share.owners.owner"])
-    print(
-        "| model | method | owners | rounds | in one process | ms a round | in one process | objective gap |"
-    )
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
-    for build in wishes, reactors:
-        for method in flags.methods:
-            for count in flags.owners:
-                model, tol = build(range(count), count * LIMIT[build.__name__]), TOL[build.__name__]
-                whole = pyo.SolverFactory("dual_share").solve(model, method=method, tol=tol).share
-                share, objective = apart(build, count, method, processes)
-                print(
-                    f"| {build.__name__} | {method} | {count} | {share.rounds} | {whole.rounds} | "
-                    f"{milliseconds(share):.1f} | {milliseconds(whole):.1f} | "
-                    f"{abs(objective / whole.objective - 1):.0e} |",
-                    flush=True,
-                )
+
+    print("| owners | ms a round | in one process | added by the network |\n|--:|--:|--:|--:|")
+    for count in flags.owners:
+        # From a step this short it takes many rounds, which gives a steady median.
+        whole, share, _ = compare(wishes, count, count, "subgradient", acceleration=False, step=1e-20)
+        alone, apart = milliseconds(whole), milliseconds(share)
+        print(f"| {count} | {apart:.1f} | {alone:.1f} | {apart - alone:.1f} |", flush=True)
+
+    print("\n| method | owners | rounds | in one process | gap in the objective |\n|---|--:|--:|--:|--:|")
+    for method in flags.methods:
+        for count in flags.owners:
+            whole, share, objective = compare(reactors, 0.05 * count / 3, count, method)
+            gap = abs(objective / whole.objective - 1)
+            print(f"| {method} | {count} | {share.rounds} | {whole.rounds} | {gap:.0e} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -132,11 +132,9 @@ def _read(written: Any, annotation: Any, field: Field, sizes: dict[str, int]) ->
 
 
 def _read_numbers(written: Any, annotation: Any, field: Field, sizes: dict[str, int]) -> Any:
-    schema, dtype = _NUMBERS[annotation]
-    for _ in field.shape:
-        schema = list[schema]  # type: ignore[valid-type]
     try:
-        numbers: Any = np.array(msgspec.convert(written, schema), dtype)
+        (listed,) = msgspec.structs.astuple(msgspec.convert([written], _schema(annotation, len(field.shape))))
+        numbers: Any = np.array(listed, _NUMBERS[annotation][1])
     except (msgspec.ValidationError, ValueError, OverflowError):
         raise Malformed("a field has the wrong type") from None
     if numbers.ndim < len(field.shape):  # a matrix without rows
@@ -156,6 +154,15 @@ def _read_numbers(written: Any, annotation: Any, field: Field, sizes: dict[str, 
 def _kind_of(written: Any, options: Any) -> Any:
     name = written.get("kind") if isinstance(written, dict) else None
     return next((kind for kind in options if kind in FIELDS and kind.__name__ == name), None)
+
+
+@cache
+def _schema(annotation: Any, axes: int) -> type:
+    """Inside a Struct, because msgspec prepares those once, and any other type on each call."""
+    schema = _NUMBERS[annotation][0]
+    for _ in range(axes):
+        schema = list[schema]  # type: ignore[valid-type]
+    return msgspec.defstruct("Numbers", [("listed", schema)], array_like=True)
 
 
 @cache

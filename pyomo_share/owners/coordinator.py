@@ -13,6 +13,7 @@ from pyomo_share.errors import ShareError, listing
 from pyomo_share.owners import needing_the_extra
 from pyomo_share.owners.invitation import earlier_invitations, identity, invite, split_address
 from pyomo_share.owners.limits import read_limits
+from pyomo_share.results.market_result import tabulator
 
 if TYPE_CHECKING:
     from pyomo_share.owners.result import SiteResult
@@ -75,6 +76,7 @@ class Coordinator:
                 raise ShareError(f"The folder {self.folder} cannot be used: {error}. Name another.") from None
             self._server = Server(listener, context, {i.owner: i.secret for i in invitations})
             unless_done.pop_all()
+        tabulator()  # now, or the owners would wait for pandas to load before they hear of their plans
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -40,10 +40,10 @@ class Invitation:
             invitation = Invitation(document["version"], *texts)
             split_address(invitation.address)
             invitation.pinned_context()
-            if not _SECRET.fullmatch(invitation.secret):
+            if not (isinstance(invitation.version, int | float) and _SECRET.fullmatch(invitation.secret)):
                 raise ValueError
         except (ssl.SSLError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            if isinstance(document, dict) and "version" in document:
+            if isinstance(document, dict) and isinstance(document.get("version"), int):
                 require_version(path, document["version"])
             raise ShareError(
                 f"{path} is damaged, or is no invitation. Ask the site's operator for the file again."

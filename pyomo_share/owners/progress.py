@@ -1,5 +1,7 @@
 """How far a run has come, in the site's folder, so that a coordinator that is killed can go on."""
 
+import math
+import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +17,7 @@ from pyomo_share.owners.protocol import Count
 from pyomo_share.solving.memory import Memory
 
 _FILE, _VERSION = "coordinator.progress", 1
+_PAUSE_SECONDS = 0.02  # between two saves, which would otherwise slow the quickest rounds
 
 
 class _Header(msgspec.Struct):
@@ -44,7 +47,7 @@ class ProgressFile:
     """It only ever gives a start, which the rounds correct. So it need not be synced, nor fit the models."""
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._has_warned = folder / _FILE, False
+        self._path, self._has_warned, self._due_at = folder / _FILE, False, -math.inf
 
     def read(self, even_if_ended: bool) -> Memory:
         """An empty one if there is nothing to go on from."""
@@ -77,7 +80,7 @@ class ProgressFile:
 
     def write(self, memory: Memory, has_ended: bool) -> None:
         market, iterate = memory.market, memory.iterate
-        if market is None or iterate is None:
+        if market is None or iterate is None or (time.monotonic() < self._due_at and not has_ended):
             return
         document = _Document(
             "pyomo_share progress",
@@ -99,3 +102,4 @@ class ProgressFile:
                     f"Progress cannot be saved: {error}. The run goes on.", ShareWarning, stacklevel=2
                 )
             self._has_warned = True
+        self._due_at = time.monotonic() + _PAUSE_SECONDS

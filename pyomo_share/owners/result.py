@@ -7,7 +7,7 @@ from pyomo_share.owners.pool import Pool
 from pyomo_share.results.answer import has_answer
 from pyomo_share.results.ending import Ending
 from pyomo_share.results.market_result import MarketResult, tabulator
-from pyomo_share.results.summary import counted
+from pyomo_share.wording import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame

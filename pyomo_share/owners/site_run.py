@@ -21,12 +21,12 @@ from pyomo_share.owners.team import OwnersTeam, Rejoined
 from pyomo_share.owners.transcript import Transcript
 from pyomo_share.results.ending import Ending
 from pyomo_share.results.log import Log, open_log
-from pyomo_share.results.summary import counted
 from pyomo_share.settings import Settings, read_settings
 from pyomo_share.signals import relaying_signals
 from pyomo_share.solving.callback import callbacks
 from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.rounds import explain, recover_plans, restore, run_rounds
+from pyomo_share.wording import counted
 
 _OWNERS_SETTINGS = (
     *("backend", "integrator", "integrator_steps", "multiple_shooting", "block_solver", "keepfiles"),
