@@ -55,7 +55,7 @@ class Together:
 
     def _minimisers(self, goals: Sequence[Goal], is_near: bool, inexact: bool) -> dict[int, Point]:
         """Those that the batches find, by agent."""
-        found = {}
+        found: dict[int, Point] = {}
         for group in self._groups:
             agents = [self._agents[k] for k in group]
             starts, warm = [a.point for a in agents], np.array([is_near and a.warm for a in agents])

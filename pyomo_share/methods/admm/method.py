@@ -13,7 +13,6 @@ from pyomo_share.messages import Quote
 from pyomo_share.methods.admm.penalties import Penalties
 from pyomo_share.methods.admm.secant import predict
 
-_MOST_ACCELERATED_ROWS = 3000  # the prediction solves a dense system of this size
 _FIRST_REACH, _INFORMED_REACH = 2.0, 20.0  # in lengths of the residual
 _SETBACK = 2.0  # times the best residual in memory
 _WORSE, _DRIFT_ROUNDS = 1.1, 12
@@ -35,7 +34,7 @@ def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         yield iterate
 
         penalties.adapt(iterate)
-        if settings.acceleration and market.row_count <= _MOST_ACCELERATED_ROWS:
+        if settings.acceleration:
             price, target = accelerator.improve(price, target, Answer(use, paid), penalties.current)
 
 

@@ -1,4 +1,4 @@
-"""ADMM's penalty for each row, adapted by the paper's Eq. 19."""
+"""ADMM's penalty for each row."""
 
 from collections import deque
 
@@ -11,19 +11,19 @@ from pyomo_share.coordinator.stall import Stall
 
 _FIRST = 0.1  # in price scales per use scale
 _RANGE = 1e8
-_IMBALANCE = 2.0  # delta
-_STEP = 2.0  # tau
+_STEP = 4.0  # the most that a penalty changes in a round
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
-_WINDOW = 4  # rounds over which the residuals are added up
-_VETO = 30  # the ratio of the two errors at which they overrule the residuals
 _CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
 _PATIENCE = 15  # rounds without halving the error
 _IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
-_IDLE_STEP = 4.0
 
 
 class Penalties:
-    """`full` is each row's penalty while it has a price, and `current` the one to send."""
+    """Each round, a penalty goes half way to the ratio of how far its price and its uses have moved.
+
+    That is the primal weight of PDLP (Applegate et al. 2021), row by row. `full` is each row's penalty while
+    it has a price, and `current` the one to send.
+    """
 
     def __init__(self, session: Session, start: Iterate) -> None:
         self._session, market = session, session.market
@@ -31,42 +31,29 @@ class Penalties:
         first = _FIRST * session.settings.penalty * session.penalty_factor * self._natural
         self.full = first if start.penalty is None else np.where(start.penalty > 0, start.penalty, first)
         self._share = np.where((start.price == 0) & (start.penalty is not None), _IDLE_SHARE, 1.0)
-        self._past: deque[Iterate] = deque(maxlen=_WINDOW)
+        self._past: deque[Iterate] = deque(maxlen=2)
         self._least = self._natural * (
             _FIRST**2 * session.penalty_factor if session.penalty_factor > 1 else 1 / _RANGE
         )
         self._stall = Stall()
-        self._creeping = 0  # rounds in which the rows have held, and the plans only crept on
-        self._last_move = np.zeros(market.row_count)
-        self._stride = np.full(market.row_count, np.log(_STEP))
+        self._last_move, self._stride = np.zeros(market.row_count), np.ones(market.row_count)
 
     @property
     def current(self) -> Vector:
         return np.maximum(self.full * self._share, self._least)
 
     def adapt(self, now: Iterate) -> None:
+        priced = now.price != 0
         if self._past:
             rows = self._market.row[self._concave(self._past[-1], now)[self._market.owner]]
-            self._least[rows] = np.minimum(_STEP * self.current, self._natural * _RANGE)[rows]
-        priced = now.price != 0
-        move = self._imbalance(self._past[0], now, priced) if self._past else np.zeros(len(priced))
+            self._least[rows] = np.minimum(2 * self.current, self._natural * _RANGE)[rows]
+            move = np.log(np.sqrt(self._imbalance(self._past[0], now, priced)).clip(1 / _STEP, _STEP))
+            self._stride[move * self._last_move < 0] *= _SETTLING
+            self._last_move = np.where(move != 0, move, self._last_move)
+            self.full = np.clip(self.full * np.exp(self._stride * move), self._least, self._natural * _RANGE)
         self._past.append(now)
-        move = self._overrule(move)
-        self._stride[move * self._last_move < 0] *= _SETTLING
-        self._last_move = np.where(move != 0, move, self._last_move)
-        self.full = np.clip(self.full * np.exp(self._stride * move), self._least, self._natural * _RANGE)
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
-        self._share = np.clip(self._share * np.where(priced, _IDLE_STEP, 1 / _IDLE_STEP), _IDLE_SHARE, 1.0)
-
-    def _overrule(self, move: Vector) -> Vector:
-        """No move may favour an error that is far smaller than the other, and a plain case forces one."""
-        feasibility, complementarity, stationarity = self._session.errors
-        unsettled = max(feasibility, complementarity)
-        self._creeping = self._creeping + 1 if stationarity > _VETO * unsettled else 0
-        if self._creeping:
-            is_plain = stationarity > _VETO**2 * unsettled or self._creeping > _WINDOW
-            return np.minimum(move, -1.0 * is_plain)
-        return np.maximum(move, 0.0) if unsettled > _VETO * stationarity else move
+        self._share = np.clip(self._share * np.where(priced, _STEP, 1 / _STEP), _IDLE_SHARE, 1.0)
 
     def _concave(self, then: Iterate, now: Iterate) -> Mask:
         """The sub-systems that use more at a higher price, by too much for ADMM to converge."""
@@ -81,7 +68,7 @@ class Penalties:
         return (wrong_way > threshold * held) & (moved > self._session.settings.tol)
 
     def _imbalance(self, then: Iterate, now: Iterate, priced: Mask) -> Vector:
-        """+1 where the primal residual outweighs the dual one, and -1 the other way round."""
+        """The primal residual over the dual one."""
         market = self._market
         size = market.row_size(now.use)
 
@@ -94,4 +81,4 @@ class Penalties:
         # Both in scales of use. Measured against the price, the dual one would hide a flat optimum.
         primal = pooled(np.abs(now.price - then.price) / self.current)
         dual = pooled(np.sqrt(market.total((now.use - then.use) ** 2) / market.users))
-        return 1.0 * (primal > _IMBALANCE * dual) - (dual > _IMBALANCE * primal)
+        return primal / dual

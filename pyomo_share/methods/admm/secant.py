@@ -1,18 +1,22 @@
 """Learns from past rounds how each sub-system's use answers to price, and predicts where the rows clear.
 
-Each sub-system gets a BFGS model of its own, so the rounds needed do not grow with their number.
+Each sub-system gets a limited-memory BFGS model of its own, so the rounds needed do not grow with their
+number, and the time and memory of a prediction are linear in the number of links.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from pyomo_share.arrays import Matrix, Vector, excess, sum_by
+from pyomo_share.arrays import Vector, sum_by
 from pyomo_share.coordinator.market import Answer, Market
+from pyomo_share.methods.admm.clearing import DenseSlope, ImplicitSlope, clearing_price
 
 _SOFTENING = 1e-3  # no direction is modelled as stiffer, or as looser, than this against the penalty
 _NOISE = 1e-9  # of the answers themselves: a smaller change teaches nothing
-_MOST_PIVOTS = 40
+_MOST_DENSE_ROWS = 400
+_DOUBT = 1e-5  # of the squared change in its row: a link that changes less says nothing of itself
 
 
 def predict(
@@ -20,79 +24,67 @@ def predict(
 ) -> tuple[Vector, Vector]:
     """The prices that clear the rows if the models are right, and the use at those prices."""
     # In these scales, plain ADMM assumes that every sensitivity is the identity.
-    root = np.sqrt(penalty)
-    (use, paid), *changes = (
-        Answer(u * root[market.row], p / root[market.row]) for u, p in [answer, *secant_pairs]
-    )
+    root, row = np.sqrt(penalty), market.row
+    (use, paid), *changes = (Answer(u * root[row], p / root[row]) for u, p in [answer, *secant_pairs])
     sensitivity = _Sensitivity(market, changes, _NOISE**2 * (use**2 + paid**2))
-    use_for_free = use + sensitivity.times(paid)
-    price = _clearing_price(
-        sensitivity.summed(),
-        market.total(use_for_free),
-        market.lower * root,
-        market.upper * root,
-        guess / root,
+    start = guess / root
+    use = use - sensitivity.times(start[row] - paid)
+    price = clearing_price(
+        sensitivity.summed(), market.total(use), market.lower * root, market.upper * root, start
     )
-    return price * root, (use_for_free - sensitivity.times(price[market.row])) / root[market.row]
+    return price * root, (use - sensitivity.times((price - start)[row])) / root[row]
 
 
 class _Sensitivity:
-    """For each sub-system, -d(use)/d(price): the identity plus signed outer products."""
+    """For each sub-system, -d(use)/d(price): a diagonal plus signed outer products."""
 
     def __init__(self, market: Market, changes: Sequence[Answer], noise: Vector) -> None:
-        self._market = market
-        self._vectors = np.empty((0, len(market.row)))
-        self._signs = np.empty(0)
-        noise = self._dot(noise)
-        for more_use, dearer in changes:
+        self._market, self._diagonal = market, _first_guess(market, changes)
+        links, subsystems, count = len(market.row), len(market.subsystem_names), 2 * len(changes)
+        # A vector over the links holds one for each sub-system. As a sparse matrix, each is a row.
+        starts = links * np.arange(count)[:, None] + np.searchsorted(market.owner, np.arange(subsystems))
+        layout = np.tile(np.arange(links), count), np.append(starts, count * links)
+        self._rows = csr_array((np.zeros(count * links), *layout), shape=(count * subsystems, links))
+        self._columns, self._vectors = self._rows.T, self._rows.data.reshape(count, links)
+        self._signs = np.tile([1.0, -1.0], len(changes))
+        self._row_signs = np.repeat(self._signs, subsystems)
+
+        def by_owner(products: Vector) -> Vector:
+            return sum_by(market.owner, products, subsystems)
+
+        noise = by_owner(noise)
+        for k, (more_use, dearer) in enumerate(changes):
             cause, effect = _SOFTENING * more_use - dearer, more_use - _SOFTENING * dearer
             expected = self.times(cause)
-            agreement, believed = self._dot(cause * effect), self._dot(cause * expected)
+            agreement, believed = by_owner(cause * effect), by_owner(cause * expected)
             # A non-convex sub-system may answer the wrong way round; that pair is left out.
-            useful = (agreement > noise) & (believed > 0) & (agreement > _SOFTENING**2 * self._dot(effect**2))
-            scale = [np.where(useful, size, np.inf) ** -0.5 for size in (agreement, believed)]
-            self._vectors = np.vstack([self._vectors, effect * scale[0], expected * scale[1]])
-            self._signs = np.append(self._signs, [1, -1])
+            useful = (agreement > np.maximum(noise, _SOFTENING**2 * by_owner(effect**2))) & (believed > 0)
+            sizes = np.sqrt(np.where(useful, [agreement, believed], np.inf))
+            self._vectors[2 * k : 2 * k + 2] = [effect, expected] / sizes[:, market.owner]
 
     def times(self, vector: Vector) -> Vector:
-        result = vector.copy()
-        for sign, direction in zip(self._signs, self._vectors, strict=True):
-            result += sign * direction * self._dot(direction * vector)
-        return result
+        return self._diagonal * vector + self._columns @ (self._row_signs * (self._rows @ vector))
 
-    def summed(self) -> Matrix:
+    def summed(self) -> DenseSlope | ImplicitSlope:
         """The sensitivity of each row's total."""
         market = self._market
-        total = np.diag(market.users)
-        for links in market.deal(np.arange(len(market.row))):
-            vectors, rows = self._vectors[:, links], market.row[links]
-            total[np.ix_(rows, rows)] += (vectors.T * self._signs) @ vectors
-        return total
-
-    def _dot(self, products: Vector) -> Vector:
-        """The sum over each sub-system's links, given back to each link."""
-        owner = self._market.owner
-        return sum_by(owner, products, 0)[owner]
+        diagonal = market.total(self._diagonal)
+        if market.row_count > _MOST_DENSE_ROWS:
+            return ImplicitSlope(lambda price: market.total(self.times(price[market.row])), diagonal)
+        total = np.diag(diagonal)
+        for vectors, rows in zip(market.deal(self._vectors.T), market.deal(market.row), strict=True):
+            total[rows[:, None], rows] += (vectors * self._signs) @ vectors.T
+        return DenseSlope(total)
 
 
-def _clearing_price(slope: Matrix, demand: Vector, lower: Vector, upper: Vector, price: Vector) -> Vector:
-    """Prices at which `demand - slope @ price` meets the limits, by an active-set method from `price`.
+def _first_guess(market: Market, changes: Sequence[Answer]) -> Vector:
+    """Each link's sensitivity on its own, from how far its use has lately moved against its price.
 
-    Every pivot improves the prices, so stopping early still gives a useful guess.
+    In a linear program most uses rest at a bound while their price moves, and the others move at a constant
+    price. BFGS would need a round for each to find that out.
     """
-    side = np.where(lower == upper, 1, np.sign(price))
-    for _ in range(_MOST_PIVOTS):
-        binds, goal = side != 0, np.zeros(len(price))
-        surplus = (demand - np.where(side > 0, upper, lower))[binds]
-        goal[binds] = np.linalg.solve(slope[np.ix_(binds, binds)], surplus)
-        if len(flipped := np.flatnonzero((goal * side < 0) & (lower < upper))):
-            shares = price[flipped] / (price - goal)[flipped]
-            price = price + shares.min() * (goal - price)
-            released = flipped[shares == shares.min()]
-            price[released] = side[released] = 0
-        else:
-            price, violation = goal, excess(demand - slope @ goal, lower, upper) * ~binds
-            if not violation.any():
-                break
-            side = side + np.sign(violation)
-    return price
+    moved, repriced = np.zeros((2, len(market.row)))
+    for more_use, dearer in changes:
+        moved, repriced = moved / 4 + more_use**2, repriced / 4 + dearer**2  # each round halves the past
+    doubt = _DOUBT * (market.total(moved + repriced) / market.users)[market.row] + np.finfo(float).tiny
+    return ((moved + doubt) / (repriced + doubt)) ** 0.25  # half way, on a scale of ratios
