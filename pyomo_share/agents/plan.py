@@ -85,8 +85,10 @@ def _all_multipliers(problem: Problem, point: Point, values: Vector, price: Vect
     residual = gradient + bound_multipliers[unknowns]
     chosen = np.isin(row, np.flatnonzero(missing)) & (entries != 0)
     position = np.cumsum(missing) - 1
+    # By all of a variable's entries: one that only rounding keeps from zero must not magnify its equation.
+    size = largest_by(column, entries, len(residual))
     multipliers[missing] = _least_squares(
-        column[chosen], position[row[chosen]], entries[chosen], -residual, int(missing.sum())
+        column[chosen], position[row[chosen]], entries[chosen], -residual, size, int(missing.sum())
     )
     return multipliers, bound_multipliers
 
@@ -111,10 +113,11 @@ def _gradient(problem: Problem, point: Point, price: Vector) -> tuple[Vector, Ve
     return sum_by(problem.nlp.jacobian_pattern.column, terms, problem.nlp.size), entries
 
 
-def _least_squares(row: Index, column: Index, entries: Vector, right: Vector, unknowns: int) -> Vector:
+def _least_squares(
+    row: Index, column: Index, entries: Vector, right: Vector, row_size: Vector, unknowns: int
+) -> Vector:
     """Solve a sparse system with more equations than unknowns, after scaling it."""
-    row_size = largest_by(row, entries, len(right))
-    row_size[row_size == 0] = np.inf
+    row_size = np.where(row_size > 0, row_size, np.inf)
     column_size = largest_by(column, entries / row_size[row], unknowns)
     column_size[column_size == 0] = 1.0
     scaled = entries / row_size[row] / column_size[column]
