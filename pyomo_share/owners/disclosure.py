@@ -54,7 +54,14 @@ FIELDS: dict[type, dict[str, Field]] = {
     ReviewHorizon: {},
     HorizonReview: {"holds": PLAIN, "holds_since": HORIZON},
     LongestHorizon: {},
-    Propose: {"price": BY_ROW, "stiffness": PLAIN, "step": Field("v"), "accept": PLAIN, "cost_scale": SIZE},
+    Propose: {
+        "price": BY_ROW,
+        "stiffness": PLAIN,
+        "step": Field("v"),
+        "accept": PLAIN,
+        "retreat": PLAIN,
+        "cost_scale": SIZE,
+    },
     LocalModel: {
         "status": PLAIN,
         "use": BY_ROW,
