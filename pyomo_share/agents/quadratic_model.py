@@ -15,7 +15,9 @@ from pyomo_share.messages.aladin import LocalModel, Nonzeros
 from pyomo_share.solvers.local import Scales
 
 _MOST_CONDENSED = 100  # degrees of freedom: the condensed model is dense in them
-_RIDGE = 1e-13
+# The diagonals of the projection's augmented system. Singular values below the root of their product
+# count as zero, and a flowsheet has true ones of 1e-10.
+_ALPHA, _RIDGE = 1e-9, 1e-17
 _RANK = 1e-6  # directions shorter than this are what is left of the ridge
 _FLAT = 1e-9  # a limit whose gradient is smaller cannot be moved
 _TOUCHING = 1e-7
@@ -140,10 +142,10 @@ def _null_space(matrix: Nonzeros, rows: int, size: int) -> Matrix:
         return np.eye(size)
     (row, column, value), diagonal = matrix, np.arange(size + rows)
     places = np.concatenate([diagonal, size + row, column]), np.concatenate([diagonal, column, size + row])
-    factors = splu(csc_array((np.concatenate([np.where(diagonal < size, 1, -_RIDGE), value, value]), places)))
+    factors = splu(csc_array((np.concatenate([np.where(diagonal < size, _ALPHA, -_RIDGE), value, value]), places)))
 
     def project(vectors: Matrix) -> Matrix:
-        return factors.solve(np.vstack([vectors, np.zeros((rows, vectors.shape[1]))]))[:size]
+        return factors.solve(np.vstack([_ALPHA * vectors, np.zeros((rows, vectors.shape[1]))]))[:size]
 
     # Projected random vectors span it, once there are more of them than it has dimensions.
     spare = 4
