@@ -1,82 +1,206 @@
-"""Limits under a logarithmic barrier. Sub-systems use this for their own, the coordinator for shared ones."""
+"""The barrier problem of Waechter and Biegler (2006), for the sub-systems and the shared rows alike.
+
+Constants in Greek and the numbers of equations are that paper's. Every array has a row for each of several
+problems, whose limits are finite in the same places.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
 
-from pyomo_share.arrays import Matrix, Vector
+from pyomo_share.arrays import Index, Matrix, Vector
 
-_WIDEST_MARGIN = 0.1
-_TO_BOUNDARY = 0.99  # the most of a gap that one step may close
-_CENTRED_WITHIN = 1e10  # no multiplier strays further than this factor from its barrier value
+G_MAX = 100.0  # the steepest slope of a scaled cost
+LAMBDA_MAX = 1e3  # a larger first multiplier is not believed
+_KAPPA_1 = 1e-2
+_TAU_MIN = 0.99
+_KAPPA_SIGMA = 1e10
+_KAPPA_D = 1e-4
+_S_MAX = 100.0
+_RHO = 1e3
+_FAR = 1e4  # scales: a limit this far away, such as 1e9 for "none", should change nothing
+
+
+class Variables(NamedTuple):
+    """A primal-dual point, or a step from one."""
+
+    values: Matrix  # the unknowns, then the slacks
+    multipliers: Matrix  # of the rows
+    limit_multipliers: Matrix
 
 
 class Barrier:
-    """The multipliers of the finite limits of some values.
+    """Values within limits, and rows of the unknowns that equal a goal once their slacks are added."""
 
-    Every array has a row for each of several problems, whose limits are finite in the same places.
-    """
+    def __init__(
+        self, lower: Matrix, upper: Matrix, goal: Matrix, slack_row: Index, slack_sign: Vector
+    ) -> None:
+        self.lower, self.upper, self.goal = lower, upper, goal
+        self.slack_row, self.slack_sign = slack_row, slack_sign
+        self.value_count, self.row_count = lower.shape[1], goal.shape[1]
+        self.unknown_count = self.value_count - len(slack_row)
+        self._below, self._above = (np.flatnonzero(np.isfinite(limit[0])) for limit in (lower, upper))
+        self._at = np.append(self._below, self._above)
+        self._sign = np.repeat([1.0, -1.0], [len(self._below), len(self._above)])
+        self._limit = np.hstack([lower[:, self._below], upper[:, self._above]])
+        self._least_gap = np.spacing(np.abs(self._limit)) + np.finfo(float).eps ** 2
+        # Damping keeps a value that has only one limit from drifting away (Section 3.7).
+        other = np.hstack([upper[:, self._below], lower[:, self._above]])
+        self._damping = _KAPPA_D * (np.abs(other) > _FAR * np.maximum(np.abs(self._limit), 1.0))
 
-    def __init__(self, lower: Matrix, upper: Matrix) -> None:
-        below, above = np.flatnonzero(np.isfinite(lower[0])), np.flatnonzero(np.isfinite(upper[0]))
-        self._lower, self._upper = lower, upper
-        self._at = np.concatenate([below, above])
-        self._sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
-        self._limit = np.hstack([lower[:, below], upper[:, above]])
-        places = self._at, np.arange(len(self._at))
-        self._spread = coo_array((np.ones(len(self._at)), places), (lower.shape[1], len(self._at))).tocsr()
-        self.multipliers = np.ones_like(self._limit)
-
-    def inside(self, values: Matrix, barrier: float) -> Matrix:
-        """The values, moved as far inside their limits as suits a barrier of this weight."""
-        push = min(barrier**0.5 / 3, _WIDEST_MARGIN) * np.minimum(self._upper - self._lower, 1.0)
-        return np.clip(values, self._lower + push, self._upper - push)
-
-    def centre(self, values: Matrix, barrier: float) -> None:
-        self.multipliers = barrier / self.gaps(values)
-
-    def products(self, values: Matrix) -> Matrix:
-        """Each multiplier times its gap. They are all zero at a solution."""
-        return self.multipliers * self.gaps(values)
-
-    def gaps(self, values: Matrix) -> Matrix:
-        # Rounding can close a gap that the step length left open.
-        return np.maximum(self._sign * (values[:, self._at] - self._limit), 1e-16 * (1 + np.abs(self._limit)))
-
-    def force(self) -> Matrix:
-        """What the limits add to the gradient of the Lagrangian."""
-        return self._by_value(-self._sign * self.multipliers)
-
-    def stiffness(self, values: Matrix) -> Matrix:
-        """What they add to its Hessian."""
-        return self._by_value(self.multipliers / self.gaps(values))
-
-    def repulsion(self, values: Matrix) -> Matrix:
-        """The gradient of the sum of the logarithms of the gaps."""
-        return self._by_value(self._sign / self.gaps(values))
-
-    def longest_steps(self, values: Matrix, step: Matrix, barrier: float) -> tuple[Vector, Vector]:
-        """The shares of a Newton step that keep the values inside, and the multipliers positive."""
-        return (
-            _to_boundary(self.gaps(values), self._sign * step[:, self._at]),
-            _to_boundary(self.multipliers, self._multiplier_step(values, step, barrier)),
+    @staticmethod
+    def of(
+        lower: Matrix, upper: Matrix, row_lower: Matrix, row_upper: Matrix, relaxation: float
+    ) -> "Barrier":
+        """With a slack for each inequality, and limits relaxed to have an interior (Section 3.5)."""
+        limited = np.flatnonzero(row_lower[0] < row_upper[0])
+        lower, upper = np.hstack([lower, row_lower[:, limited]]), np.hstack([upper, row_upper[:, limited]])
+        return Barrier(
+            lower - relaxation * np.maximum(np.abs(lower), 1.0),
+            upper + relaxation * np.maximum(np.abs(upper), 1.0),
+            np.where(row_lower < row_upper, 0.0, row_lower),
+            limited,
+            -np.ones(len(limited)),
         )
 
-    def advance(self, values: Matrix, step: Matrix, barrier: float, primal: Vector, dual: Vector) -> Matrix:
-        """Move the multipliers by their share of the step, and return the values after theirs."""
-        reached = values + primal[:, None] * step
-        moved = self.multipliers + dual[:, None] * self._multiplier_step(values, step, barrier)
-        centred = barrier / self.gaps(reached)
-        self.multipliers = np.clip(moved, centred / _CENTRED_WITHIN, centred * _CENTRED_WITHIN)
-        return reached
+    def start(self, unknowns: Matrix, rows_at: Callable[[Matrix], Matrix]) -> Matrix:
+        """Values near these unknowns and well inside their limits (Section 3.6)."""
 
-    def _multiplier_step(self, values: Matrix, step: Matrix, barrier: float) -> Matrix:
-        return (barrier - self.multipliers * self._sign * step[:, self._at]) / self.gaps(
-            values
-        ) - self.multipliers
+        def margin(limit: Matrix) -> Matrix:
+            size = np.minimum(np.maximum(np.abs(limit), 1.0), self.upper - self.lower)
+            return np.where(np.isfinite(limit), _KAPPA_1 * size, 0.0)
+
+        n, lower, upper = self.unknown_count, self.lower + margin(self.lower), self.upper - margin(self.upper)
+        unknowns = np.clip(unknowns, lower[:, :n], upper[:, :n])
+        return np.clip(np.hstack([unknowns, rows_at(unknowns)[:, self.slack_row]]), lower, upper)
+
+    def cold(self, values: Matrix) -> Variables:
+        """With multipliers of one on the limits, or less on those that are far away."""
+        gaps = self._gaps(values)
+        return Variables(values, 0 * self.goal, np.where(gaps > _FAR, 1 / gaps, 1.0))
+
+    def centred(self, values: Matrix, barrier: float) -> Variables:
+        """With the multipliers that the limits have on the central path."""
+        values = values[:, : self.value_count]
+        return Variables(values, 0 * self.goal, barrier / self._gaps(values))
+
+    def residual(self, values: Matrix, rows: Matrix) -> Matrix:
+        residual, slacks = rows - self.goal, values[:, self.unknown_count : self.value_count]
+        np.add.at(residual.T, self.slack_row, (self.slack_sign * slacks).T)
+        return residual
+
+    def merit(self, values: Matrix, rows: Matrix, cost: Vector, barrier: float) -> Matrix:
+        """The fields of a Merit."""
+        gaps = self._gaps(values)
+        nearness = (self._damping * gaps - np.log(gaps)).sum(axis=1)
+        return np.column_stack([np.abs(self.residual(values, rows)).sum(axis=1), cost, nearness])
+
+    def gradient(self, values: Matrix, multipliers: Matrix, by_unknown: Matrix, barrier: float) -> Matrix:
+        """Of the Lagrangian without the limits, given its part in the unknowns."""
+        return np.hstack([by_unknown, self.slack_sign * multipliers[:, self.slack_row]])
+
+    def force(self, point: Variables) -> Matrix:
+        """What the limits add to that gradient."""
+        return self._by_value(-self._sign * point.limit_multipliers)
+
+    def stiffness(self, point: Variables, barrier: float) -> Matrix:
+        """What they add to the Hessian."""
+        return self._by_value(point.limit_multipliers / self._gaps(point.values))
+
+    def repulsion(self, values: Matrix) -> Matrix:
+        """Minus the gradient of a Merit's nearness."""
+        return self._by_value(self._sign * (1 / self._gaps(values) - self._damping))
+
+    def residuals(self, point: Variables, gradient: Matrix, residual: Matrix) -> Matrix:
+        """The fields of Residuals (Eq. 5)."""
+        multipliers = np.abs(np.hstack([point.multipliers, point.limit_multipliers]))
+        scale = np.maximum(multipliers.sum(axis=1) / max(multipliers.shape[1], 1) / _S_MAX, 1.0)
+        products = point.limit_multipliers * self._gaps(point.values)
+        return np.column_stack(
+            [
+                np.abs(gradient + self.force(point)).max(axis=1, initial=0.0) / scale,
+                np.abs(residual).max(axis=1, initial=0.0),
+                products.min(axis=1, initial=np.inf),
+                products.max(axis=1, initial=0.0),
+            ]
+        )
+
+    def step(self, point: Variables, solution: Matrix, barrier: float) -> Variables:
+        """A solution of the KKT system, with the step of the limits' multipliers that follows (Eq. 12)."""
+        n, z = self.value_count, point.limit_multipliers
+        change = (barrier - z * self._sign * solution[:, self._at]) / self._gaps(point.values) - z
+        return Variables(solution[:, :n], solution[:, n : n + self.row_count], change)
+
+    def outline(self, point: Variables, step: Variables, cost_gradient: Matrix, barrier: float) -> Matrix:
+        """The first three fields of a Trial. The longest step is that of Eq. 15a."""
+        values, change = point.values, step.values
+        outline = np.column_stack(
+            [
+                _to_boundary(self._gaps(values), self._sign * change[:, self._at], barrier),
+                ((cost_gradient - barrier * self.repulsion(values)) * change).sum(axis=1),
+                (np.abs(change) / (1 + np.abs(values))).max(axis=1, initial=0.0),
+            ]
+        )
+        return np.where(np.isfinite(outline).all(axis=1, keepdims=True), outline, 0.0)
+
+    def advance(self, point: Variables, step: Variables, length: float | Matrix, barrier: float) -> Variables:
+        """The limits' multipliers take their own length (Eq. 15b), and stay near the centre (Eq. 16)."""
+        values, z = point.values + length * step.values, point.limit_multipliers
+        z = z + _to_boundary(z, step.limit_multipliers, barrier)[:, None] * step.limit_multipliers
+        centre = barrier / self._gaps(values)
+        z = np.clip(z, centre / _KAPPA_SIGMA, centre * _KAPPA_SIGMA)
+        return Variables(values, point.multipliers + length * step.multipliers, z)
+
+    def _gaps(self, values: Matrix) -> Matrix:
+        # Rounding can close a gap that the step length left open.
+        return np.maximum(self._sign * (values[:, self._at] - self._limit), self._least_gap)
 
     def _by_value(self, by_limit: Matrix) -> Matrix:
-        return (self._spread @ by_limit.T).T
+        total = np.zeros((len(by_limit), self.value_count))
+        total[:, self._below] = by_limit[:, : len(self._below)]
+        total[:, self._above] += by_limit[:, len(self._below) :]
+        return total
 
 
-def _to_boundary(positive: Matrix, change: Matrix) -> Vector:
-    return 1 / (-change / (_TO_BOUNDARY * positive)).max(axis=1, initial=1.0)
+class Restoration(Barrier):
+    """The least violation of another problem's rows, near a point (Eq. 30).
+
+    Each row gets two more slacks: for what it has too much, and too little.
+
+    Attributes:
+        first: The point to start from (Eq. 33).
+    """
+
+    def __init__(self, model: Barrier, point: Variables, rows: Matrix, barrier: float) -> None:
+        each, zero = np.arange(model.row_count), np.zeros((len(rows), 2 * model.row_count))
+        super().__init__(
+            np.hstack([model.lower, zero]),
+            np.hstack([model.upper, zero + np.inf]),
+            model.goal,
+            np.concatenate([model.slack_row, each, each]),
+            np.append(model.slack_sign, np.repeat([-1.0, 1.0], model.row_count)),
+        )
+        residual = model.residual(point.values, rows)
+        both = barrier / _RHO + np.hypot(barrier / _RHO, residual)
+        values = np.hstack([point.values, (both + residual) / 2, (both - residual) / 2])
+        self.first = self.centred(values, barrier)
+        self.first.limit_multipliers[:, self._at < model.value_count] = point.limit_multipliers.clip(max=_RHO)
+        self._penalty = np.hstack([0 * point.values, zero + _RHO])
+        self._pull = np.maximum(np.abs(values), 1.0) ** -2
+        self._pull[:, self.unknown_count :] = 0.0
+
+    def merit(self, values: Matrix, rows: Matrix, cost: Vector, barrier: float) -> Matrix:
+        own = self._penalty * values + barrier**0.5 / 2 * self._pull * (values - self.first.values) ** 2
+        return super().merit(values, rows, own.sum(axis=1), barrier)
+
+    def gradient(self, values: Matrix, multipliers: Matrix, by_unknown: Matrix, barrier: float) -> Matrix:
+        own = self._penalty + barrier**0.5 * self._pull * (values - self.first.values)
+        return super().gradient(values, multipliers, by_unknown, barrier) + own
+
+    def stiffness(self, point: Variables, barrier: float) -> Matrix:
+        return super().stiffness(point, barrier) + barrier**0.5 * self._pull
+
+
+def _to_boundary(positive: Matrix, change: Matrix, barrier: float) -> Vector:
+    return 1 / (-change / (max(_TAU_MIN, 1 - barrier) * positive)).max(axis=1, initial=1.0)

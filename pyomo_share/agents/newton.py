@@ -1,28 +1,185 @@
-"""The sub-systems' side of the interior-point method: one Newton step a round, many at once."""
+"""The sub-systems' side of the interior-point method. Those of one structure take their steps together."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_share.agents.agent import Agent
+from pyomo_share.agents.newton_system import System, Systems
 from pyomo_share.agents.stack import Stack, stackable
 from pyomo_share.arrays import Matrix, Vector
-from pyomo_share.barrier import Barrier
+from pyomo_share.barrier import LAMBDA_MAX, Barrier, Restoration, Variables
 from pyomo_share.deadline import Deadline
-from pyomo_share.messages import Status
-from pyomo_share.messages.newton import Lengths, NewtonStart, NewtonStep, NewtonTrial, Sensitivity
-from pyomo_share.solvers.factor import KktSystems
+from pyomo_share.messages.newton import (
+    Linearisation,
+    Merit,
+    NewtonCorrection,
+    NewtonEstimate,
+    NewtonRestore,
+    NewtonResume,
+    NewtonRetreat,
+    NewtonShift,
+    NewtonStart,
+    NewtonStep,
+    NewtonTrial,
+    Residuals,
+    Trial,
+)
 
-_MOST_BACKTRACKS = 20
-_DECREASE = 1e-4
-_LOCAL = 1e-2  # a shorter step is trusted, because curvature and rounding would blur the test
-_WILD = 10  # no step may multiply a large infeasibility by more
-_ROUNDING = 1e-12
+_Linearisations = Sequence[Linearisation | None]
+
+
+class _Step(NamedTuple):
+    change: Variables
+    price_change: Matrix
+    residual: Matrix  # that it is meant to remove
+    outline: Matrix
+
+
+class Newton:
+    """The barrier problems of a Stack. Each public method answers one message, for all its members."""
+
+    _here: System
+    _tried: System
+    _removed: Matrix  # the residual that the last trial should have removed
+    _correction: Matrix  # that, and what is left
+
+    def __init__(self, agents: Sequence[Agent], requests: Sequence[NewtonStart]) -> None:
+        first, use_scale = requests[0], np.array([request.use_scale for request in requests])
+        self._stack = Stack(agents, first.cost_scale, use_scale)
+        self._count, self._sparse, self._barrier = len(agents), first.sparse, first.barrier
+        self._common_scale = np.full((self._count, 1), first.cost_scale)
+        self._systems = self._model = Systems(
+            self._stack, Barrier.of(*self._stack.limits, first.relaxation), self._stack.cost_scale
+        )
+        self._steps: dict[bool, _Step] = {}  # the plain one and the corrected one
+
+    def start(self, requests: Sequence[NewtonStart]) -> _Linearisations:
+        stack, problem, barrier = self._stack, self._model.problem, self._barrier
+        values, price = problem.start(stack.start, stack.outputs), self._scaled([r.price for r in requests])
+        if not requests[0].warm:
+            return self._visit(self._model.for_multipliers(problem.cold(values), price, barrier))
+        point = problem.centred(values, barrier)._replace(multipliers=stack.start_multipliers)
+        return self._visit(self._model.at(point, price, barrier))
+
+    def estimate(self, requests: Sequence[NewtonEstimate]) -> _Linearisations:
+        system, price = self._tried, self._scaled([request.price for request in requests])
+        solution = self._model.solve(system, 0 * system.gradient, system.residual, price - system.price)
+        multipliers = solution[:, self._model.problem.value_count :]
+        multipliers[~(np.abs(multipliers).max(axis=1, initial=0.0) <= LAMBDA_MAX)] = 0.0
+        return self._visit(
+            self._model.at(system.point._replace(multipliers=multipliers), price, self._barrier)
+        )
+
+    def shift(self, requests: Sequence[NewtonShift]) -> _Linearisations:
+        shift, self._barrier = requests[0]
+        self._here = self._systems.at(self._tried.point, self._tried.price, self._barrier, shift)
+        return self._visit(self._here)
+
+    def step(self, requests: Sequence[NewtonStep]) -> list[Trial]:
+        _, barrier, length, corrected = requests[0]
+        here = self._here if corrected else self._tried
+        self._here, self._barrier, systems, problem = here, barrier, self._systems, self._systems.problem
+        price_change = self._scaled([request.price_change for request in requests])
+        residual = self._correction if corrected else here.residual
+        solution = systems.solve(here, barrier * problem.repulsion(here.point.values), residual, price_change)
+        change = problem.step(here.point, solution, barrier)
+        outline = problem.outline(here.point, change, systems.cost_gradient(here, barrier), barrier)
+        outline[:, 1:2] *= systems.cost_scale
+        self._steps[corrected] = _Step(change, price_change, residual, outline)
+        return self.trial([NewtonTrial(np.array([length]), corrected)])
+
+    def trial(self, requests: Sequence[NewtonTrial]) -> list[Trial]:
+        (first, *further), corrected = requests[0]
+        stack, systems, here, step = self._stack, self._systems, self._here, self._steps[corrected]
+        length = np.minimum(first, step.outline[:, :1])
+        self._removed = length * step.residual
+        point = systems.problem.advance(here.point, step.change, length, self._barrier)
+        reached = self._visit(systems.at(point, here.price + first * step.price_change, self._barrier))
+
+        merits = np.empty((self._count, len(further), len(Merit._fields)))
+        uses = np.empty((self._count, len(further), here.price.shape[1]))
+        for k, shorter in enumerate(further):
+            values = here.point.values + shorter * step.change.values
+            outputs = stack.outputs(values)
+            merits[:, k], uses[:, k] = self._merits(systems, values, outputs), stack.uses(outputs)
+        undefined = ~np.isfinite(merits.sum(axis=2) + uses.sum(axis=2))
+        merits[undefined], uses[undefined] = (np.inf, 0.0, 0.0), 0.0
+        return list(map(Trial, *step.outline.T.tolist(), reached, merits, uses))
+
+    def correct(self, _: Sequence[NewtonCorrection]) -> list[Vector]:
+        self._correction = self._removed + self._tried.residual
+        self._systems.factor(self._here, self._barrier)
+        return list(self._systems.drift(self._here, self._correction))
+
+    def restore(self, requests: Sequence[NewtonRestore]) -> _Linearisations:
+        here, (self._barrier,) = self._here, requests[0]
+        rows = self._stack.rows(here.derivatives.outputs)
+        problem = Restoration(self._model.problem, here.point, rows, self._barrier)
+        self._systems = Systems(self._stack, problem, self._common_scale)
+        return self._visit(self._systems.at(problem.first, 0 * here.price, self._barrier))
+
+    def resume(self, requests: Sequence[NewtonResume]) -> _Linearisations:
+        self._systems, (self._barrier,) = self._model, requests[0]
+        point = self._model.problem.centred(self._tried.point.values, self._barrier)
+        return self._visit(self._model.for_multipliers(point, 0 * self._tried.price, self._barrier))
+
+    def retreat(self, _: Sequence[NewtonRetreat]) -> list[None]:
+        self._hand_back(self._here.point)
+        return [None] * self._count
+
+    def _visit(self, system: System) -> _Linearisations:
+        """Factor at once, so that a trial point that is accepted needs no round of its own."""
+        systems, point, outputs = self._systems, system.point, system.derivatives.outputs
+        self._tried, concave = system, systems.factor(system, self._barrier)
+        merits = model_merits = self._merits(systems, point.values, outputs)
+        if systems is not self._model:
+            model_merits = self._merits(self._model, point.values, outputs)
+        if not all(np.isfinite(part).all() for part in (concave, outputs, system.gradient, merits)):
+            return [None] * self._count
+        self._hand_back(point)
+        return list(
+            map(
+                Linearisation,
+                self._stack.uses(outputs),
+                map(Merit._make, merits.tolist()),
+                map(Merit._make, model_merits.tolist()),
+                map(
+                    Residuals._make,
+                    systems.problem.residuals(point, system.gradient, system.residual).tolist(),
+                ),
+                systems.sensitivities(system, concave.astype(int).tolist(), self._sparse),
+            )
+        )
+
+    def _hand_back(self, point: Variables) -> None:
+        self._stack.hand_back(point.values, point.multipliers, self._systems.problem.force(point))
+
+    def _merits(self, systems: Systems, values: Matrix, outputs: Matrix) -> Matrix:
+        merits = systems.problem.merit(values, self._stack.rows(outputs), outputs[:, -1], self._barrier)
+        merits[:, 1:] *= systems.cost_scale
+        return merits
+
+    def _scaled(self, prices: Sequence[Vector]) -> Matrix:
+        return np.array(prices) / self._systems.cost_scale
+
+
+_ANSWERS: dict[type, Callable[[Newton, Any], Sequence[Any]]] = {
+    NewtonStart: Newton.start,
+    NewtonEstimate: Newton.estimate,
+    NewtonShift: Newton.shift,
+    NewtonStep: Newton.step,
+    NewtonTrial: Newton.trial,
+    NewtonCorrection: Newton.correct,
+    NewtonRestore: Newton.restore,
+    NewtonResume: Newton.resume,
+    NewtonRetreat: Newton.retreat,
+}
 
 
 class NewtonHalf:
-    requests = (NewtonStart, NewtonTrial, NewtonStep)
+    requests = tuple(_ANSWERS)
 
     def __init__(self, agents: Sequence[Agent], deadline: Deadline) -> None:
         self._agents, self._deadline = agents, deadline
@@ -34,104 +191,8 @@ class NewtonHalf:
                 (members, Newton([self._agents[k] for k in members], [requests[k] for k in members]))
                 for members in stackable(self._agents)
             ]
-        replies: dict[int, Any] = {}
+        answer, replies = _ANSWERS[type(requests[0])], dict[int, Any]()
         for members, batch in self._batches:
             self._deadline.check()
-            replies.update(zip(members, batch.answer([requests[k] for k in members]), strict=True))
+            replies.update(zip(members, answer(batch, [requests[k] for k in members]), strict=True))
         return [replies[k] for k in range(len(requests))]
-
-
-class Newton:
-    """The barrier problems of a Stack."""
-
-    def __init__(self, agents: Sequence[Agent], requests: Sequence[NewtonStart]) -> None:
-        stack = self._stack = Stack(agents, requests[0].cost_scale)
-        n, slacks, barrier = stack.unknown_count, stack.slack_count, requests[0].barrier
-        limits = self._limits = Barrier(stack.lower, stack.upper)
-        self._systems = KktSystems(*stack.kkt_pattern, n, stack.row_count, len(agents))
-        self._equalities = np.zeros((len(agents), stack.row_count - slacks))
-
-        values = limits.inside(stack.start, barrier)
-        values[:, n:] = np.nan_to_num(stack.outputs(values)[:, :slacks])
-        self._values = limits.inside(values, barrier)
-        limits.centre(self._values, barrier)
-        self._multipliers = np.hstack([limits.force()[:, n:], self._equalities])
-        self._length = np.ones(len(agents))
-
-    def answer(self, requests: Sequence[NewtonStart | NewtonTrial | NewtonStep]) -> list[Any]:
-        first, price = requests[0], np.array([request.price for request in requests]) / self._stack.cost_scale
-        if isinstance(first, NewtonStart):
-            return self._linearise(price)
-        step, dual_step = self._direction(price, first.barrier)
-        if isinstance(first, NewtonStep) and first.lengths:
-            primal, dual = (np.full(len(price), length) for length in first.lengths)
-        else:
-            primal, dual = self._limits.longest_steps(self._values, step, first.barrier)
-            primal = self._search(step, primal, price, first.barrier)
-        if isinstance(first, NewtonTrial):
-            return list(map(Lengths, primal, dual))
-        self._values = self._limits.advance(self._values, step, first.barrier, primal, dual)
-        self._multipliers, self._length = self._multipliers + primal[:, None] * dual_step, primal
-        return self._linearise(price)
-
-    def _linearise(self, price: Matrix) -> list[Sensitivity]:
-        stack, systems, limits, values = self._stack, self._systems, self._limits, self._values
-        self._outputs, entries, finite = stack.linearise(values, self._multipliers, price)
-        self._stiffness = limits.stiffness(values)
-        of_unknowns, of_slacks = np.hsplit(self._stiffness, [stack.unknown_count])
-        usable = finite & systems.factor(entries, np.hstack([of_unknowns, -1 / of_slacks, self._equalities]))
-        stack.hand_back(values, self._multipliers, force := limits.force(), usable)
-
-        residual, gradient = stack.residual(self._outputs, values), stack.gradient(self._multipliers, price)
-        drift = stack.use_change(systems.solve_precisely(self._right_side(-gradient, residual)))
-        centring = stack.use_change(systems.solve(self._right_side(limits.repulsion(values), 0 * residual)))
-        slope = np.empty((*price.shape, price.shape[1]))
-        for use in range(price.shape[1]):
-            slope[:, use] = stack.use_change(systems.solve(stack.price_push(use)))
-
-        status = [Status.SOLVED if is_usable else Status.FAILED for is_usable in usable]
-        error = np.abs(np.hstack([residual, gradient + force])).max(axis=1, initial=0.0)
-        uses, products = self._outputs[:, stack.row_count : -1], limits.products(values)
-        gaps, pairs = products.sum(axis=1), [products.shape[1]] * len(price)
-        return list(map(Sensitivity, status, uses, drift, centring, slope, error, gaps, pairs, self._length))
-
-    def _right_side(self, push: Matrix, residual: Matrix) -> Matrix:
-        """With the slacks eliminated."""
-        n = self._stack.unknown_count
-        right = np.hstack([push[:, :n], -residual])
-        right[:, n : push.shape[1]] += push[:, n:] / self._stiffness[:, n:]
-        return right
-
-    def _direction(self, price: Matrix, barrier: float) -> tuple[Matrix, Matrix]:
-        """The Newton step of the values, and that of the rows' multipliers."""
-        stack, n = self._stack, self._stack.unknown_count
-        push = barrier * self._limits.repulsion(self._values) - stack.gradient(self._multipliers, price)
-        residual = stack.residual(self._outputs, self._values)
-        solution = self._systems.solve_precisely(self._right_side(push, residual))
-        slack_step = (solution[:, n : push.shape[1]] + push[:, n:]) / self._stiffness[:, n:]
-        return np.hstack([solution[:, :n], slack_step]), solution[:, n:]
-
-    def _search(self, step: Matrix, length: Vector, price: Matrix, barrier: float) -> Vector:
-        """Backtrack until a step lowers the infeasibility or the barrier cost at the new prices."""
-        stack, limits = self._stack, self._limits
-
-        def measures(outputs: Matrix, values: Matrix) -> tuple[Vector, Vector]:
-            cost = outputs[:, -1] + (outputs[:, stack.row_count : -1] * price).sum(axis=1)
-            logarithms = np.log(limits.gaps(values)).sum(axis=1)
-            return np.abs(stack.residual(outputs, values)).sum(axis=1), cost - barrier * logarithms
-
-        violation, cost = measures(self._outputs, self._values)
-        noise, size = _ROUNDING * (1 + np.abs(cost)), np.abs(step).max(axis=1, initial=0.0)
-        gradient = stack.gradient(0 * self._multipliers, price) - barrier * limits.repulsion(self._values)
-        descent = np.minimum((gradient * step).sum(axis=1), 0)
-        for _ in range(_MOST_BACKTRACKS):
-            values = self._values + length[:, None] * step
-            new_violation, new_cost = measures(stack.outputs(values), values)
-            cheaper = new_cost <= cost + _DECREASE * length * descent + noise
-            closer = (new_violation <= (1 - _DECREASE * length) * violation) & (violation > _ROUNDING)
-            tame = new_violation <= _WILD * np.maximum(violation, 1.0)
-            accepted = ((cheaper & tame) | closer | (length * size < _LOCAL)) & np.isfinite(new_cost)
-            if accepted.all():
-                break
-            length = np.where(accepted, length, length / 2)
-        return length

@@ -1,106 +1,86 @@
-"""A primal-dual interior-point method whose Newton system is solved through the shared rows alone."""
+"""The filter line-search method of Waechter and Biegler (2006), with its linear algebra distributed."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import numpy as np
+import math
+from collections.abc import Generator, Iterator
 
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.method import Method
-from pyomo_share.coordinator.restart import restart
 from pyomo_share.coordinator.session import Session
-from pyomo_share.coordinator.stall import Stall
-from pyomo_share.messages import Status
-from pyomo_share.messages.newton import Lengths, NewtonStart, NewtonStep, NewtonTrial, Sensitivity
-from pyomo_share.methods.aladin.method import ALADIN, aladin
-from pyomo_share.methods.interior_point.schur import SharedBarrier
+from pyomo_share.deadline import Outcome, Stop
+from pyomo_share.methods.interior_point.filter import Filter
+from pyomo_share.methods.interior_point.iteration import Iteration
+from pyomo_share.methods.interior_point.whole import Position, Whole
 
-_COLD_BARRIER, _WARM_BARRIER = 0.1, 1e-3  # relative to each sub-system's cost
-_LEAST_BARRIER = 1e-7  # times tol
-_ERROR_WEIGHT, _GAP_WEIGHT = 100, 10  # make the local errors as strict as the final audit
-_SHORT_STEP = 0.3
-_MOST_SHORT_STEPS = 4
-_PATIENCE_ALONE, _PATIENCE_IN_STEP = 8, 10  # Newton steps without halving the error
+_COLD_BARRIER, _WARM_BARRIER = 0.1, 1e-2
+_STRICTNESS = 100  # the audit judges in scales from the answer, which may be this much smaller than ours
+_KAPPA_RESTO = 0.9
+_AGAIN = 1e-3  # what a later restoration phase may leave, as under IPOPT's expect_infeasible_problem
+_DIVERGED = 1e20
+_MOST_ACCEPTABLE = 15  # iterations that are good but for the strictness, as IPOPT's acceptable_iter
 
 
 def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    """Each stage takes over when the one before it makes no more progress."""
-    yield from _newton_steps(session, start, warm, patient=False)
-    start = restart(session)
-    yield from _newton_steps(session, start, False, patient=True)
-    session.method = ALADIN
-    yield from aladin(session, start, False)
-
-
-def _newton_steps(session: Session, start: Iterate, warm: bool, patient: bool) -> Iterator[Iterate]:
-    """Only a patient run goes on once the sub-systems have to move in step."""
-    market, settings = session.market, session.settings
-    barrier = settings.barrier * (_WARM_BARRIER if warm else _COLD_BARRIER)
-    rows, pace = SharedBarrier(market, start, barrier), _Pace()
-    requests: list[Any] = [
-        NewtonStart(price, barrier, market.cost_scale) for price in market.post(rows.price)
-    ]
-    length = 1.0
-    while not pace.is_stuck:
-        replies: Sequence[Sensitivity] = session.ask(requests)
-        if any(reply.status is not Status.SOLVED for reply in replies):
+    """Algorithm A. It ends when it can do no better at a point that is nearly feasible."""
+    settings, goal = session.settings, session.settings.tol / _STRICTNESS
+    whole = Whole(session, settings.barrier * (_WARM_BARRIER if warm else _COLD_BARRIER), goal / 10)
+    if (here := whole.start(start.price, warm)) is None:
+        raise _failure("cannot evaluate the model just inside its bounds")
+    iteration, acceptable, share = Iteration(whole, here, goal), 0, _KAPPA_RESTO
+    while True:
+        error = max(here.error(0.0) / whole.steepness, here.residuals.feasibility)
+        yield whole.iterate(here, _STRICTNESS * error)
+        acceptable = acceptable + 1 if error <= settings.tol else 0
+        if acceptable > _MOST_ACCEPTABLE:
             return
-        use, error = session.use_of(replies), max(reply.error for reply in replies)
-        local_error = max(_ERROR_WEIGHT * error, _GAP_WEIGHT * max(reply.gap for reply in replies))
-        yield Iterate(market.admissible(rows.price), use, rows.price[market.row], local_error)
-
-        pairs = sum(reply.pairs for reply in replies) + rows.products.size
-        gap = (sum(reply.gap for reply in replies) + rows.products.sum()) / max(pairs, 1)
-        length = min(length, float(np.mean([reply.length for reply in replies])))
-        pace.observe(length, (max(error, rows.infeasibility(use)) + gap) * (gap or 1.0))
-        if pace.in_step and not patient:
+        if error <= goal:  # and yet the loop asks for more
+            iteration.least_barrier = max(whole.steepness * error, whole.barrier) / _STRICTNESS
+        if here.merit.cost < -_DIVERGED:
+            raise _failure("has diverged")
+        if reached := iteration.advance(here):
+            here = reached
+        elif here.residuals.feasibility <= goal or acceptable:
+            whole.retreat()
             return
-        barrier = max(_centring(length, gap, pace.in_step) * gap, _LEAST_BARRIER * settings.tol)
-
-        price, slack_step = rows.direction(replies, use, barrier)
-        if not np.isfinite(price).all():
-            return
-        prices, offered = market.post(price), [rows.longest_steps(slack_step, barrier)]
-        if pace.in_step:
-            offered += session.ask([NewtonTrial(p, barrier) for p in prices], "line search")
-        lengths = Lengths(*np.min(offered, axis=0))
-        rows.advance(price, slack_step, barrier, lengths)
-        requests = [NewtonStep(p, barrier, lengths if pace.in_step else None) for p in prices]
-        length = lengths.primal
+        else:
+            here, share = (yield from _restore(whole, here, iteration.filter, share, goal)), _AGAIN
+            iteration.resume(here)
 
 
-def _centring(length: float, gap: float, in_step: bool) -> float:
-    """The share of the mean gap to aim for: more after a short step, and ever less near the end."""
-    return max(min((1 - length) ** 2, 0.9 if in_step else 0.3), min(0.1, gap**0.3))
+def _restore(
+    whole: Whole, start: Position, outer: Filter, share: float, goal: float
+) -> Generator[Iterate, None, Position]:
+    """Step A-9: lower the violation to this share by the same method, at a point that the filter admits."""
+    outer.add(start.merit)
+    wanted = min(_KAPPA_RESTO * start.merit.violation, max(share * start.merit.violation, outer.small))
+    barrier, whole.barrier = whole.barrier, max(whole.barrier, start.residuals.feasibility)
+    if here := whole.restore(start):
+        iteration = Iteration(whole, here, goal)
+        while here.error(0.0) > whole.steepness * goal and (reached := iteration.advance(here)):
+            here = reached
+            if here.model_merit.violation <= wanted and outer.admits(here.model_merit):
+                break
+        violation = here.model_merit.violation
+        is_least = here.error(0.0) <= whole.steepness * goal and violation > outer.small
+        is_closer = violation <= _KAPPA_RESTO * start.merit.violation and not is_least
+        whole.barrier = barrier
+        if is_closer and (resumed := whole.resume(here)):
+            return resumed
+        if not is_closer:
+            yield whole.iterate(here, math.inf)  # its prices point to the rows that conflict
+    raise _failure("found no way to meet all rows")
 
 
-class _Pace:
-    """At first each sub-system picks its own step length, which saves an exchange a step.
-
-    If that makes too little progress they move in step, by the shortest length that any of them accepts.
-    """
-
-    def __init__(self) -> None:
-        self.in_step = False
-        self._stall, self._short = Stall(), 0
-
-    @property
-    def is_stuck(self) -> bool:
-        return self._stall.rounds >= _PATIENCE_IN_STEP
-
-    def observe(self, length: float, error: float) -> None:
-        stalled = self._stall.observe(error)
-        self._short = self._short + 1 if length < _SHORT_STEP else max(self._short - 1, 0)
-        if not self.in_step and (self._short >= _MOST_SHORT_STEPS or stalled >= _PATIENCE_ALONE):
-            self.in_step, self._stall = True, Stall(error)
+def _failure(what: str) -> Stop:
+    message = f"The interior-point method {what}. Try better starting values, or method='admm'."
+    return Stop(Outcome.FAILED, message, unexplained=True)
 
 
 INTERIOR_POINT = Method(
     "interior_point",
     interior_point,
-    "its use, how that answers to price, and a few error measures",
+    "its use, how that answers to price, its cost, and a few error measures",
     round_limit=300,
-    has_penalty=True,
+    retries_as_modelled=True,
     needs_plans=True,
     needs_derivatives=True,
 )

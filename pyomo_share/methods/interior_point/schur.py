@@ -1,91 +1,91 @@
-"""The coordinator's part of the barrier problem: the prices, and a slack for each shared inequality."""
+"""The coordinator's linear system: what is left of the whole once the sub-systems have solved their own."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from pyomo_share.arrays import Matrix, Vector, largest
+from pyomo_share.arrays import Index, Matrix, Vector
 from pyomo_share.barrier import Barrier
-from pyomo_share.coordinator.market import Iterate, Market
-from pyomo_share.messages.newton import Lengths, Sensitivity
+from pyomo_share.coordinator.session import Session
+from pyomo_share.errors import ShareError
+from pyomo_share.kkt_matrix import KktMatrices
+from pyomo_share.messages.newton import Sensitivity, SparseSlope
 
-MOST_ENTRIES = 200_000_000  # in all the sub-systems' slopes together
-_RIDGE = 1e-10  # for rows that repeat each other
-_DENSE_SHARE = 0.1
+MOST_ENTRIES = 200_000_000  # in all the dense slopes together
+_WIDE = 500  # a dense slope in more shared rows than this is slower than a sparse one
 
 
-class SharedBarrier:
-    """Each row reads `total use == level`, in scales that make its barrier as heavy as all its users."""
-
-    def __init__(self, market: Market, start: Iterate, barrier: float) -> None:
-        self._market, self._scale = market, market.use_scale * market.users
-        lower, upper = market.lower / self._scale, market.upper / self._scale
-        self._limited = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
-        self._counts = self._limited | (lower == upper)
-        self._limits = Barrier(lower[None, self._limited], upper[None, self._limited])
-        self._level = np.where(lower == upper, lower, market.total(start.use) / self._scale)
-        self._level[self._limited] = self._limits.inside(self._slacks, barrier)[0]
-        self._limits.centre(self._slacks, barrier)
-        self.price = start.price.copy()
-        self.price[self._limited] += self._limits.force()[0] * market.price_scale[self._limited]
-
-    @property
-    def _slacks(self) -> Matrix:
-        return self._level[None, self._limited]
-
-    @property
-    def products(self) -> Matrix:
-        return self._limits.products(self._slacks)
-
-    def infeasibility(self, use: Vector) -> float:
-        return largest((self._market.total(use) / self._scale - self._level)[self._counts])
-
-    def direction(self, replies: Sequence[Sensitivity], use: Vector, barrier: float) -> tuple[Vector, Matrix]:
-        """The prices after a full Newton step, NaN if there is none, and the step of the slacks."""
-        market, limited = self._market, self._limited
-        change = np.concatenate([reply.drift + barrier * reply.centring for reply in replies])
-        surplus = market.total(use + change) / self._scale - self._level
-        push = (self.price / market.price_scale)[limited] + barrier * self._limits.repulsion(self._slacks)[0]
-        give = np.where(self._counts, _RIDGE, _RIDGE**-2)
-        give[limited] = 1 / self._limits.stiffness(self._slacks)[0]
-        surplus[limited] -= push * give[limited]
-        step = self._solve(replies, give, surplus * self._counts) * self._counts
-        return self.price + step * market.price_scale, ((step[limited] + push) * give[limited])[None]
-
-    def longest_steps(self, slack_step: Matrix, barrier: float) -> Lengths:
-        primal, dual = self._limits.longest_steps(self._slacks, slack_step, barrier)
-        return Lengths(primal[0], dual[0])
-
-    def advance(self, price: Vector, slack_step: Matrix, barrier: float, lengths: Lengths) -> None:
-        # The prices take the whole step: the next one hardly depends on where they stand.
-        primal, dual = np.array(lengths)[:, None]
-        self._level[self._limited] = self._limits.advance(self._slacks, slack_step, barrier, primal, dual)[0]
-        self.price = price
-
-    def _solve(self, replies: Sequence[Sensitivity], diagonal: Vector, right: Vector) -> Vector:
-        """The Schur complement is the sum of the sub-systems' slopes."""
-        market = self._market
-        # Sub-systems in the same rows are added up first, which often leaves a few dense blocks.
-        blocks: dict[bytes, Matrix] = {}
-        for rows, reply in zip(market.deal(market.row), replies, strict=True):
-            blocks[rows.tobytes()] = blocks.get(rows.tobytes(), 0.0) - reply.slope
-        places = [np.frombuffer(key, np.intp) for key in blocks]
-        scaled = (
-            block * market.price_scale[rows] / self._scale[rows, None]
-            for rows, block in zip(places, blocks.values(), strict=True)
+def needs_sparse_slopes(session: Session) -> bool:
+    """A sparse slope shows a sub-system's whole KKT matrix, so it is asked only of those in this process."""
+    market = session.market
+    widths = np.bincount(market.owner, minlength=1)
+    too_large = (widths.astype(float) ** 2).sum() > MOST_ENTRIES
+    if getattr(session.team, "is_local", False):
+        return bool(too_large or widths.max() > _WIDE)
+    if too_large:
+        raise ShareError(
+            "The interior-point method keeps a square matrix of the shared rows of each sub-system in "
+            f"another process, and here those would hold more than {MOST_ENTRIES:,} numbers: "
+            f"{market.subsystem_names[int(widths.argmax())]} alone is in {widths.max():,} rows. "
+            "Use workers=1 and no client, or method='admm'."
         )
-        try:
-            if sum(len(rows) ** 2 for rows in places) > _DENSE_SHARE * len(right) ** 2:
-                matrix = np.diag(diagonal)
-                for rows, block in zip(places, scaled, strict=True):
-                    matrix[np.ix_(rows, rows)] += block
-                return np.asarray(np.linalg.solve(matrix, right), float)
-            row = np.concatenate([np.repeat(rows, len(rows)) for rows in places])
-            column = np.concatenate([np.tile(rows, len(rows)) for rows in places])
-            entries = np.concatenate([block.ravel() for block in scaled])
-            summed = sparse.coo_array((entries, (row, column)), shape=(len(right),) * 2)
-            return splu(sparse.csc_array(summed + sparse.diags_array(diagonal))).solve(right)
-        except (np.linalg.LinAlgError, RuntimeError):
-            return np.full(len(right), np.nan)
+    return False
+
+
+class SchurComplement:
+    """The KKT matrix of the shared rows and their slacks, with the sum of the slopes on the rows' block.
+
+    Sparse slopes are attached rather than summed, which gives the arrow-shaped matrix of the whole model.
+    """
+
+    def __init__(
+        self, problem: Barrier, rows: list[Index], factors: list[Vector], first: Sequence[Sensitivity]
+    ) -> None:
+        """Each sub-system's slope counts in its `rows`, scaled on both sides by its `factors`."""
+        n, m = problem.value_count, problem.row_count
+        self._problem, self._factors = problem, factors
+        row, column, size = [n + problem.slack_row], [np.arange(n)], n + m
+        # Sub-systems in the same rows are added up first, which often leaves a few dense blocks.
+        self._alike: dict[bytes, list[int]] = {}
+        for k, (own, sensitivity) in enumerate(zip(rows, first, strict=True)):
+            if isinstance(slope := sensitivity.slope, SparseSlope):
+                place = np.append(size + np.arange(slope.size), n + own)
+                row.append(place[slope.row])
+                column.append(place[slope.column])
+                size += slope.size
+            else:
+                self._alike.setdefault(own.tobytes(), []).append(k)
+        for k, *_ in self._alike.values():
+            left, right = np.tril_indices(len(rows[k]))
+            row.append(n + rows[k][left])
+            column.append(n + rows[k][right])
+        self._matrices = KktMatrices(np.concatenate(row), np.concatenate(column), n, m, size)
+
+    def factor(self, sensitivities: Sequence[Sensitivity], stiffness: Matrix, barrier: float) -> bool:
+        """Says whether the whole model curves up along its rows.
+
+        The inertia of the whole is the sum of this matrix's and the sub-systems'. So for each direction in
+        which a sub-system is concave, this matrix must have one negative eigenvalue less than it has rows.
+        """
+        negatives = self._problem.row_count - sum(sensitivity.concave for sensitivity in sensitivities)
+        if negatives < 0:
+            return False
+        entries = [self._problem.slack_sign]
+        for factor, sensitivity in zip(self._factors, sensitivities, strict=True):
+            if isinstance(slope := sensitivity.slope, SparseSlope):
+                entries.append(slope.entries * np.append(np.ones(slope.size), factor)[slope.row])
+                negatives += slope.negatives
+        for members in self._alike.values():
+            total = reduce(np.add, (np.asarray(sensitivities[k].slope) for k in members))
+            factor = self._factors[members[0]]
+            entries.append(
+                ((total + total.T) * np.outer(factor, factor / 2))[np.tri(len(factor), dtype=bool)]
+            )
+        (excess,) = self._matrices.factor(np.concatenate(entries)[None], stiffness, negatives, barrier)
+        return bool(excess == 0)
+
+    def solve(self, push: Matrix, surplus: Matrix) -> Matrix:
+        """The step of the slacks and the prices, given what the rows would have too much at fixed prices."""
+        right = np.hstack([push, -surplus])
+        return self._matrices.solve_precisely(np.pad(right, [(0, 0), (0, self._matrices.size - right.size)]))
