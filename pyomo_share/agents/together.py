@@ -30,8 +30,8 @@ class Together:
         self._groups = _groups(agents)
         self._solvers: dict[int, WarmSolver] = {}
 
-    def adopt_all(self, goals: Sequence[Goal], inexact: bool = False) -> list[Status]:
-        """Make the minimiser of each goal the plan of its agent, as `Agent.adopt` does.
+    def adopt_all(self, goals: Sequence[Goal | None], inexact: bool = False) -> list[Status]:
+        """Make the minimiser of each goal the plan of its agent, as `Agent.adopt` does. None asks nothing.
 
         With `inexact`, a solve whose goal has changed much stops a few digits early.
         """
@@ -39,8 +39,10 @@ class Together:
         for k, (agent, goal) in enumerate(zip(self._agents, goals, strict=True)):
             if k in points:
                 agent.accept(points[k], agent.scales)
-            is_done = k in points or _is_unconcerned(agent, goal)
-            statuses.append(Status.SOLVED if is_done else agent.adopt(goal, self._deadline))
+            if k in points or goal is None or _is_unconcerned(agent, goal):
+                statuses.append(Status.SOLVED)
+            else:
+                statuses.append(agent.adopt(goal, self._deadline))
         return statuses
 
     def minimise_all(self, goals: Sequence[Goal]) -> list[tuple[Status, Point]]:
@@ -53,10 +55,12 @@ class Together:
             for k, (a, goal) in enumerate(zip(self._agents, goals, strict=True))
         ]
 
-    def _minimisers(self, goals: Sequence[Goal], is_near: bool, inexact: bool) -> dict[int, Point]:
+    def _minimisers(self, goals: Sequence[Goal | None], is_near: bool, inexact: bool) -> dict[int, Point]:
         """Those that the batches find, by agent."""
         found: dict[int, Point] = {}
         for group in self._groups:
+            if not any(goals[k] for k in group):
+                continue
             agents = [self._agents[k] for k in group]
             starts, warm = [a.point for a in agents], np.array([is_near and a.warm for a in agents])
             points = self._solver(group[0], agents).solve([goals[k] for k in group], starts, warm, inexact)

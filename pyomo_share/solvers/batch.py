@@ -14,6 +14,7 @@ from scipy.sparse import csc_matrix
 from pyomo_share.arrays import Index, Mask, Vector, largest_by, sum_by
 from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.messages import Quote
 from pyomo_share.solvers.local import Goal, Scales
 
 _RIDGE = 1e-8  # a proximal term on every unknown and multiplier, with which LDL needs no pivoting
@@ -181,7 +182,9 @@ class Batch:
         """The largest unknown of each problem."""
         return largest_by(self.owner[self._unknowns], values[self._unknowns], self.count)
 
-    def objective(self, goals: Sequence[Goal]) -> Objective:
+    def objective(self, given: Sequence[Goal | None]) -> Objective:
+        """A problem with no goal gets one that only holds its place."""
+        goals = [goal or Goal(Quote.plain(0 * s.use)) for goal, s in zip(given, self.scales, strict=True)]
         scale = np.array(list(map(Goal.scale, goals, self.scales)))
         price, penalty, target = map(np.concatenate, zip(*(goal.quote for goal in goals), strict=True))
         by_use = np.repeat(scale, [len(goal.quote.price) for goal in goals])

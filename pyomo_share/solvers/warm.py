@@ -48,20 +48,21 @@ class WarmSolver:
         self._limit_count = np.maximum(np.bincount(self._owner, minlength=batch.count), 1)
 
     def solve(
-        self, goals: Sequence[Goal], starts: Sequence[Point], warm: Mask, inexact: bool
+        self, goals: Sequence[Goal | None], starts: Sequence[Point], warm: Mask, inexact: bool
     ) -> list[Point | None]:
         """Each problem's minimiser, or None. `warm` says which starts have multipliers worth keeping."""
         batch = self.batch
+        wanted = np.array([goal is not None for goal in goals])
         self._objective = batch.objective(goals)
         state = self._start(starts)
         error = self._error(state)
         loosest = self._accuracy / _FORCING if inexact else self._accuracy
         self._enough = np.clip(_FORCING * error, self._accuracy, loosest)
 
-        state, solved, overshoot = self._guess(state, error, warm)
-        if not solved.all():
-            state = self._chosen(solved, state, self._centred(state, overshoot))
-            state, solved = self._follow_barrier(state, solved)
+        state, solved, overshoot = self._guess(state, error, warm & wanted)
+        if (rest := wanted & ~solved).any():
+            state = self._chosen(rest, self._centred(state, overshoot), state)
+            state, solved = self._follow_barrier(state, rest, solved)
         force = np.where(batch.is_free, self._by_value(state.force), -self._gradient)
         force[batch.rows] = state.multipliers[batch.rows]
         solved &= batch.is_convex(solved) & (batch.reach(state.values) < self._farthest)
@@ -104,8 +105,7 @@ class WarmSolver:
             going = going & ~solved & (setbacks < 2) & (error < _ASTRAY)
         return best, solved, overshoot
 
-    def _follow_barrier(self, state: _State, solved: Mask) -> tuple[_State, Mask]:
-        going = ~solved
+    def _follow_barrier(self, state: _State, going: Mask, solved: Mask) -> tuple[_State, Mask]:
         too_much = _ASTRAY * np.maximum(self._evaluate(state, going), 1.0)
         for _ in range(_MOST_STEPS):
             self._factor(state, going)
