@@ -1,7 +1,7 @@
 """ADMM for inequality sharing, with a penalty for each row and safeguarded acceleration."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,27 +19,49 @@ _WORSE, _DRIFT_ROUNDS = 1.1, 12
 
 
 def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    market, settings, row = session.market, session.settings, session.market.row
-    penalties, accelerator = Penalties(session, start), _Accelerator(market, settings.memory, start)
+    market, settings = session.market, session.settings
+    penalties, accelerator = (
+        Penalties(session, start),
+        _Accelerator(market, settings.memory, start.secant_pairs),
+    )
     price, target = start.price, start.use
     while True:
-        penalty = penalties.current
-        offers = session.ask(map(Quote, market.post(price), market.post(penalty), market.deal(target)))
-        use = session.use_of(offers)
-        paid = price[row] + penalty[row] * (use - target)
-        price, target = _clear(market, use + price[row] / penalty[row], penalty)
+        answer = _ask(session, price, target, penalties.current)
+        price, target = _clear(market, answer, penalties.current)
         iterate = Iterate(
-            price, use, paid, penalty=penalties.full, secant_pairs=tuple(accelerator.secant_pairs)
+            price,
+            answer.use,
+            answer.paid,
+            penalty=penalties.full,
+            secant_pairs=tuple(accelerator.secant_pairs),
         )
         yield iterate
 
         penalties.adapt(iterate)
         if settings.acceleration:
-            price, target = accelerator.improve(price, target, Answer(use, paid), penalties.current)
+            price, target = accelerator.improve(price, target, answer, penalties.current)
 
 
-def _clear(market: Market, bids: Vector, penalty: Vector) -> tuple[Vector, Vector]:
-    """The prices, and the nearest allocation to the bids that meets the rows."""
+def nearest_allocation(session: Session, use: Vector, penalty: Vector, step: str) -> Iterator[Vector]:
+    """Rounds under a fixed penalty. One that outweighs the costs leads to use nearby that meets the rows."""
+    market, price = session.market, np.zeros(session.market.row_count)
+    accelerator, target = _Accelerator(market, session.settings.memory, ()), use
+    while True:
+        answer = _ask(session, price, target, penalty, step)
+        yield answer.use
+        price, target = accelerator.improve(*_clear(market, answer, penalty), answer, penalty)
+
+
+def _ask(session: Session, price: Vector, target: Vector, penalty: Vector, step: str = "") -> Answer:
+    market = session.market
+    quotes = map(Quote, market.post(price), market.post(penalty), market.deal(target))
+    use = session.use_of(session.ask(quotes, step))
+    return Answer(use, price[market.row] + penalty[market.row] * (use - target))
+
+
+def _clear(market: Market, answer: Answer, penalty: Vector) -> tuple[Vector, Vector]:
+    """ADMM's step: the prices, and the nearest allocation to the bids that meets the rows."""
+    bids = answer.use + answer.paid / penalty[market.row]
     reduction = excess(market.total(bids), market.lower, market.upper) / market.users
     return penalty * reduction, bids - reduction[market.row]
 
@@ -50,11 +72,11 @@ class _Accelerator:
     Setbacks shrink its reach, which in the limit leaves plain ADMM.
     """
 
-    def __init__(self, market: Market, memory: int, start: Iterate) -> None:
+    def __init__(self, market: Market, memory: int, secant_pairs: Sequence[Answer]) -> None:
         self._market = market
         self._answers: deque[Answer] = deque(maxlen=memory + 1)
-        self.secant_pairs = deque(start.secant_pairs, maxlen=memory)
-        self._reach, self._held_back = _INFORMED_REACH if start.secant_pairs else _FIRST_REACH, False
+        self.secant_pairs = deque(secant_pairs, maxlen=memory)
+        self._reach, self._held_back = _INFORMED_REACH if secant_pairs else _FIRST_REACH, False
 
     def improve(
         self, price: Vector, target: Vector, answer: Answer, penalty: Vector
@@ -79,9 +101,8 @@ class _Accelerator:
 
     def _residual(self, answer: Answer, penalty: Vector) -> float:
         """The length of the Douglas-Rachford step, which plain ADMM never lengthens on a convex model."""
-        by_link = penalty[self._market.row]
-        cleared = _clear(self._market, answer.use + answer.paid / by_link, penalty)[1]
-        return float(np.linalg.norm(np.sqrt(by_link) * (cleared - answer.use)))
+        cleared = _clear(self._market, answer, penalty)[1]
+        return float(np.linalg.norm(np.sqrt(penalty)[self._market.row] * (cleared - answer.use)))
 
 
 ADMM = Method(
