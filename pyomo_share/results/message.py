@@ -15,10 +15,6 @@ def closing_message(ending: Ending, decomposition: Decomposition, method: str) -
         sentences.append(f"Look at: {listing(suspects)}.")
     elif exceeded := _exceeded(ending):
         sentences.append(f"These shared rows are exceeded, the worst first: {listing(exceeded)}.")
-    steps = [record.step for record in ending.history]
-    if method == "interior_point" and "aladin" in steps:
-        handover = steps.index("aladin") + 1
-        sentences.append(f"The interior-point method stalled, and handed over to ALADIN in round {handover}.")
     if ending.search:
         verdict = "and its bound excludes all others"
         if not ending.search.exhaustive:
