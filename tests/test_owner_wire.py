@@ -8,7 +8,6 @@ import pkgutil
 import socket
 from contextlib import suppress
 from functools import partial
-from typing import get_args, get_origin
 
 import numpy as np
 import pyomo.environ as pyo
@@ -32,6 +31,7 @@ import pyomo_share as ps
 from pyomo_share import messages
 from pyomo_share.messages import Audit, Offer, Quote, Report, Sizes, Status, Survey, TellCost
 from pyomo_share.messages.aladin import LocalModel, Propose
+from pyomo_share.messages.newton import Linearisation, NewtonStart, SparseSlope
 from pyomo_share.owners import codec, protocol, server
 from pyomo_share.owners.codec import Codec, Forbidden
 from pyomo_share.owners.disclosure import EXCHANGES, FIELDS, NEVER
@@ -314,6 +314,16 @@ def test_a_sparse_matrix_stays_within_its_shape():
             reader.read_reply(request, reply)
 
 
+def test_consent_to_interior_point_does_not_cover_the_kkt_matrix():
+    writer = Codec("interior_point", rows=2, horizons=0)
+    request = writer.read_request(example_of(NewtonStart))
+    reply = writer.read_reply(request, example_of(Linearisation))
+    assert writer.write_reply(request, reply) == example_of(Linearisation)
+    sparse = reply.sensitivity._replace(slope=SparseSlope([0], [0], [1.0], 1, 0))
+    with pytest.raises(Forbidden, match="SparseSlope"):
+        writer.write_reply(request, reply._replace(sensitivity=sparse))
+
+
 NUMBERS = st.integers(-1, 4) | st.floats() | st.integers()
 WORDS = st.sampled_from(["inf", "-inf", "SOLVED", "FAILED", "Quote", "x"])
 ANYTHING = st.recursive(
@@ -333,11 +343,11 @@ def example_of(annotation, field=None):
     kind = codec._options(annotation)[0]
     if kind in FIELDS:
         return {"kind": kind.__name__} | {name: example_of(*how) for name, how in codec._layout(kind)}
-    if get_origin(kind) is tuple:
-        return [example_of(get_args(kind)[0], field)]
     if kind not in codec._NUMBERS:
         return "SOLVED" if kind is Status else None
-    return np.ones([2] * len(field.shape), codec._NUMBERS[kind][1]).tolist()
+    return np.ones(
+        [int(axis) if axis.isdigit() else 2 for axis in field.shape], codec._NUMBERS[kind][1]
+    ).tolist()
 
 
 @st.composite

@@ -92,8 +92,6 @@ class _Writer:
         if kind in options and kind in FIELDS:
             fields = {name: self.write(getattr(value, name), *how) for name, how in _layout(kind)}
             return {"kind": kind.__name__, **fields}
-        if get_origin(annotation) is tuple:
-            return [self.write(member, get_args(annotation)[0], field) for member in value]
         if kind in options and isinstance(value, Enum):
             return value.name
         if options[0] not in _NUMBERS or isinstance(value, tuple) or np.ndim(value) != len(field.shape):
@@ -122,8 +120,6 @@ def _read(written: Any, annotation: Any, field: Field, sizes: dict[str, int]) ->
         shape = {axis: sizes[letter] for axis, letter in zip("rc", field.shape, strict=False)}
         sizes = {"n": sizes["n"], "h": sizes["h"], **shape}
         return kind(**{name: _read(written[name], *how, sizes) for name, how in _layout(kind)})
-    if get_origin(annotation) is tuple and isinstance(written, list):
-        return tuple(_read(member, get_args(annotation)[0], field, sizes) for member in written)
     if options[0] in _NUMBERS:
         return _read_numbers(written, options[0], field, sizes)
     if isinstance(written, str) and written in getattr(options[0], "__members__", ()):
@@ -137,6 +133,7 @@ def _read_numbers(written: Any, annotation: Any, field: Field, sizes: dict[str, 
         numbers: Any = np.array(listed, _NUMBERS[annotation][1])
     except (msgspec.ValidationError, ValueError, OverflowError):
         raise Malformed("a field has the wrong type") from None
+    sizes |= {digit: int(digit) for digit in field.shape if digit.isdigit()}
     if numbers.ndim < len(field.shape):  # a matrix without rows
         numbers = numbers.reshape(0, sizes.get(field.shape[1], 0))
     if numbers.shape != tuple(map(sizes.setdefault, field.shape, numbers.shape)):

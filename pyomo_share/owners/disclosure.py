@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from pyomo_share.arrays import Vector
 from pyomo_share.messages import (
     Audit,
     HorizonReview,
@@ -13,9 +14,9 @@ from pyomo_share.messages import (
     SetHorizon,
     Sizes,
     Survey,
+    newton,
 )
 from pyomo_share.messages.aladin import LocalModel, Nonzeros, Propose
-from pyomo_share.messages.newton import Lengths, NewtonStart, NewtonStep, NewtonTrial, Sensitivity
 
 
 class Field(NamedTuple):
@@ -25,7 +26,7 @@ class Field(NamedTuple):
     horizon. In a sparse matrix `r` and `c` are its shape. Any other is set by the first field that has it.
     """
 
-    shape: str = ""  # a letter for each axis
+    shape: str = ""  # a letter or a digit for each axis
     below: str = ""  # a letter, for whole numbers
     signed: bool = True
     infinite: bool = False
@@ -33,6 +34,7 @@ class Field(NamedTuple):
 
 
 PLAIN, BY_ROW = Field(), Field("n")
+ANY, ANY_BY_ROW = Field(infinite=True), Field("n", infinite=True)
 ERROR = Field(signed=False, infinite=True)
 HORIZON = Field(below="h")
 SIZE, SIZE_BY_ROW = Field(signed=False, rounded=True), Field("n", signed=False, rounded=True)
@@ -79,20 +81,36 @@ FIELDS: dict[type, dict[str, Field]] = {
         "limit_jacobian": Field("lv"),
     },
     Nonzeros: {"row": Field("e", below="r"), "column": Field("e", below="c"), "value": Field("e")},
-    NewtonStart: {"price": BY_ROW, "barrier": PLAIN, "cost_scale": PLAIN},
-    Lengths: {"primal": PLAIN, "dual": PLAIN},
-    NewtonTrial: {"price": BY_ROW, "barrier": PLAIN},
-    NewtonStep: {"price": BY_ROW, "barrier": PLAIN, "lengths": PLAIN},
-    Sensitivity: {
-        "status": PLAIN,
-        "use": BY_ROW,
-        "drift": BY_ROW,
-        "centring": BY_ROW,
-        "slope": Field("nn"),
-        "error": ERROR,
-        "gap": PLAIN,
-        "pairs": PLAIN,
-        "length": PLAIN,
+    newton.NewtonStart: {
+        "price": BY_ROW,
+        "use_scale": BY_ROW,
+        **dict.fromkeys(["barrier", "cost_scale", "relaxation", "warm", "sparse"], PLAIN),
+    },
+    newton.NewtonEstimate: {"price": BY_ROW},
+    newton.NewtonShift: {"shift": PLAIN, "barrier": PLAIN},
+    newton.NewtonStep: {"price_change": BY_ROW, "barrier": PLAIN, "length": PLAIN, "corrected": PLAIN},
+    newton.NewtonTrial: {"lengths": Field("s"), "corrected": PLAIN},
+    newton.NewtonCorrection: {},
+    newton.NewtonRestore: {"barrier": PLAIN},
+    newton.NewtonResume: {"barrier": PLAIN},
+    newton.NewtonRetreat: {},
+    newton.Merit: dict.fromkeys(["violation", "cost", "nearness"], ANY),
+    newton.Residuals: dict.fromkeys(["stationarity", "feasibility", "least_product", "largest_product"], ANY),
+    newton.Sensitivity: {
+        "drift": ANY_BY_ROW,
+        "centring": ANY_BY_ROW,
+        "slope": Field("nn", infinite=True),
+        "concave": PLAIN,
+    },
+    newton.Linearisation: {
+        "use": ANY_BY_ROW,
+        **dict.fromkeys(["merit", "model_merit", "residuals", "sensitivity"], PLAIN),
+    },
+    newton.Trial: {
+        **dict.fromkeys(["longest", "descent", "size"], ANY),
+        "reached": PLAIN,
+        "merits": Field("s3", infinite=True),
+        "uses": Field("sn", infinite=True),
     },
 }
 
@@ -106,16 +124,28 @@ _USE_ALONE: dict[type, tuple[Any, Field]] = {
     ReviewHorizon: (HorizonReview, PLAIN),
     LongestHorizon: (int, HORIZON),
 }
+_AT_A_POINT = newton.Linearisation | None, PLAIN
+_NEWTON: dict[type, tuple[Any, Field]] = {
+    newton.NewtonStart: _AT_A_POINT,
+    newton.NewtonEstimate: _AT_A_POINT,
+    newton.NewtonShift: _AT_A_POINT,
+    newton.NewtonRestore: _AT_A_POINT,
+    newton.NewtonResume: _AT_A_POINT,
+    newton.NewtonStep: (newton.Trial, PLAIN),
+    newton.NewtonTrial: (newton.Trial, PLAIN),
+    newton.NewtonCorrection: (Vector, ANY_BY_ROW),
+    newton.NewtonRetreat: (None, PLAIN),
+}
 EXCHANGES = {
     "subgradient": _USE_ALONE,
     "admm": _USE_ALONE,
     "aladin": _USE_ALONE | {Propose: (LocalModel | Offer, PLAIN)},
-    "interior_point": _USE_ALONE
-    | {NewtonStart: (Sensitivity, PLAIN), NewtonStep: (Sensitivity, PLAIN), NewtonTrial: (Lengths, PLAIN)},
+    "interior_point": _USE_ALONE | _NEWTON,
 }
 
 # The messages that no consent covers. A test keeps every message either here or in FIELDS.
 NEVER = {
     *("Report", "Plan", "TellCost", "CostByHorizon"),
+    "SparseSlope",  # a whole KKT matrix
     *("Price", "Proposal", "Column", "Blend", "Recall", "Submit", "Adopt"),  # column generation
 }
