@@ -66,6 +66,7 @@ class Ending:
     bound: float | None = None  # proved, and in the model's own sense
     side_payments: Vector | None = None  # what each sub-system would gain by leaving the plan at its prices
     note: str = ""  # what an optimal end rests on, if that is not the KKT conditions
+    route: str = ""  # which methods `auto` has tried, and why
     horizons: dict[int, int] = field(default_factory=dict)
     history: list[Round] = field(default_factory=list)
     search: SearchReport | None = None

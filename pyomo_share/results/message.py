@@ -27,7 +27,7 @@ def closing_message(ending: Ending, decomposition: Decomposition, method: str) -
         )
     elif ending.horizons and not ending.stop:
         sentences.append("The final times themselves are heuristic: final_times='search' looks for the best.")
-    return " ".join(sentences)
+    return " ".join(filter(None, [*sentences, ending.route]))
 
 
 def _suspects(ending: Ending, decomposition: Decomposition) -> list[str]:
