@@ -18,6 +18,7 @@ _MOST_CONDENSED = 100  # degrees of freedom: the condensed model is dense in the
 # The diagonals of the projection's augmented system. Singular values below the root of their product
 # count as zero, and a flowsheet has true ones of 1e-10.
 _ALPHA, _RIDGE = 1e-9, 1e-17
+_SMALL = 50_000  # entries: a dense product of this size takes less time than setting up a sparse one
 _RANK = 1e-6  # directions shorter than this are what is left of the ridge
 _FLAT = 1e-9  # a limit whose gradient is smaller cannot be moved
 _TOUCHING = 1e-7
@@ -142,7 +143,9 @@ def _null_space(matrix: Nonzeros, rows: int, size: int) -> Matrix:
         return np.eye(size)
     (row, column, value), diagonal = matrix, np.arange(size + rows)
     places = np.concatenate([diagonal, size + row, column]), np.concatenate([diagonal, column, size + row])
-    factors = splu(csc_array((np.concatenate([np.where(diagonal < size, _ALPHA, -_RIDGE), value, value]), places)))
+    factors = splu(
+        csc_array((np.concatenate([np.where(diagonal < size, _ALPHA, -_RIDGE), value, value]), places))
+    )
 
     def project(vectors: Matrix) -> Matrix:
         return factors.solve(np.vstack([_ALPHA * vectors, np.zeros((rows, vectors.shape[1]))]))[:size]
@@ -168,7 +171,11 @@ def _matrix(nonzeros: Nonzeros, height: int, width: int) -> Any:
 
 
 def _times(nonzeros: Nonzeros, basis: Matrix, height: int) -> Matrix:
-    return coo_array((nonzeros.value, nonzeros[:2]), shape=(height, len(basis))) @ basis
+    if height * len(basis) > _SMALL:
+        return _matrix(nonzeros, height, len(basis)) @ basis
+    dense = np.zeros((height, len(basis)))
+    dense[nonzeros[:2]] = nonzeros.value
+    return dense @ basis
 
 
 def _nonzeros(dense: Matrix) -> Nonzeros:
