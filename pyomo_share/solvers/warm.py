@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import Mask, Vector, largest_by, sum_by
+from pyomo_share.arrays import Mask, Vector, largest_by, sum_by, without_beyond
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.solvers.batch import Batch
@@ -40,11 +40,12 @@ class WarmSolver:
     def __init__(self, batch: Batch, accuracy: float, farthest: float, deadline: Deadline) -> None:
         """A solution counts only if its values, in their scales, stay below `farthest`."""
         self.batch, self._accuracy, self._farthest, self._deadline = batch, accuracy, farthest, deadline
-        limits = np.array([batch.lower, batch.upper])
+        # A limit that no such solution can come near would only blur the barrier.
+        limits = np.array(without_beyond(farthest**2, batch.lower, batch.upper))
         side, self._value = np.nonzero(np.isfinite(limits) & batch.is_free)
         self._sign, self._limit = 2.0 * side - 1, limits[side, self._value]
         self._owner = batch.owner[self._value]
-        self._half_width = (batch.upper - batch.lower)[self._value] / 2
+        self._half_width = (limits[1] - limits[0])[self._value] / 2
         self._limit_count = np.maximum(np.bincount(self._owner, minlength=batch.count), 1)
 
     def solve(
