@@ -16,6 +16,7 @@ from pyomo_share.results.ending import Ending
 from pyomo_share.results.log import Log
 from pyomo_share.results.suffixes import needs_multipliers
 from pyomo_share.settings import Settings
+from pyomo_share.solving.auto import AutoRun
 from pyomo_share.solving.callback import callbacks
 from pyomo_share.solving.memory import Memory
 from pyomo_share.solving.methods import method_for
@@ -25,10 +26,11 @@ from pyomo_share.solving.run import Run
 def solve_model(
     model: Any, settings: Settings, memory: Memory, deadline: Deadline, log: Log, remote: RemoteTeam | None
 ) -> tuple[Decomposition, Ending]:
+    is_auto = settings.method == "auto"
     try:
         decomposition = decompose(
             model,
-            must_split=method_for(settings).splits,
+            must_split=method_for(settings).splits and not is_auto,
             for_shooting=settings.backend == "shooting",
             allow_external=settings.block_solver is not None,
             deadline=deadline,
@@ -40,11 +42,11 @@ def solve_model(
     if has_integers and "method" not in settings.given:
         settings = replace(settings, method="column_generation")
     in_effect = settings
-    if len(decomposition.parts) == 1 and not has_integers and method_for(settings).splits:
+    if len(decomposition.parts) == 1 and not has_integers and method_for(settings).splits and not is_auto:
         # There is nobody to coordinate with, and the whole is no larger than its one part.
         in_effect, remote = replace(settings, method="monolithic", max_rounds=None), None
 
-    run, reading = Run(decomposition, in_effect, memory, deadline), deadline.lap()
+    run, reading = (AutoRun if is_auto else Run)(decomposition, in_effect, memory, deadline), deadline.lap()
     log.opening(decomposition, in_effect)
     names = [row.name for row in decomposition.shared_rows] if settings.callback else []
     observers = [log.round, *callbacks(settings, names, deadline)]
