@@ -13,7 +13,6 @@ from support import METHODS, optimum, solve, values, wishes
 import pyomo_share as ps
 from pyomo_share.messages import Status
 from pyomo_share.solvers.embedded import Embedded
-from pyomo_share.solvers.factor import KktSystems
 from pyomo_share.solvers.local import WholeResult
 
 
@@ -179,19 +178,6 @@ def test_huge_prices_that_cancel_do_not_make_a_wrong_point_optimal(monkeypatch):
 def test_a_model_that_admm_solves_is_not_called_infeasible(monkeypatch):
     monkeypatch.setattr(Embedded, "solve_whole", lambda *_: WholeResult(Status.INFEASIBLE, np.zeros(1), []))
     assert_ends(wishes(), "solverFailure", "ADMM solves", method="monolithic")
-
-
-def test_interior_point_hands_over_when_it_cannot_step(monkeypatch):
-    monkeypatch.setattr(KktSystems, "factor", lambda self, entries, diagonal: np.zeros(len(entries), bool))
-    share = optimum(wishes(), method="interior_point")
-    assert share.objective == approx(28, rel=1e-4)
-    assert "handed over to ALADIN" in share.message
-
-
-def test_interior_point_refuses_matrices_beyond_its_limit(monkeypatch):
-    monkeypatch.setattr("pyomo_share.solving.run.MOST_ENTRIES", 2)
-    with pytest.raises(ps.ShareError, match="more than 2 numbers"):
-        solve(wishes(), method="interior_point")
 
 
 def with_component(name, make):

@@ -47,6 +47,8 @@ class AgentSettings(NamedTuple):
 class Host:
     """A Team in this process. It draws on `store` for compiled structures, and adds to it."""
 
+    is_local = True  # so a method may ask for what it would not have sent to another process
+
     def __init__(
         self, parts: Sequence[Part], settings: AgentSettings, deadline: Deadline, store: dict[Any, Any]
     ) -> None:

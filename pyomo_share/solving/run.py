@@ -7,10 +7,8 @@ from typing import Any
 from pyomo_share.coordinator.session import Observer, Round, Session
 from pyomo_share.deadline import Deadline, Stop, interruption
 from pyomo_share.decompose.decomposition import Decomposition
-from pyomo_share.errors import ShareError
 from pyomo_share.executors.remote import RemoteTeam
 from pyomo_share.messages import Report, Team
-from pyomo_share.methods.interior_point.schur import MOST_ENTRIES
 from pyomo_share.results.ending import Ending
 from pyomo_share.settings import Settings
 from pyomo_share.solving.check import check
@@ -42,12 +40,6 @@ class Run:
             for k, part in enumerate(decomposition.parts)
             if part.structure.horizons
         }
-        entries = sum(len(part.shared_rows) ** 2 for part in decomposition.parts)
-        if settings.method == "interior_point" and entries > MOST_ENTRIES:
-            raise ShareError(
-                f"The interior-point method keeps a square matrix of each sub-system's shared rows, and here "
-                f"those would hold more than {MOST_ENTRIES:,} numbers. Use method='admm' or 'monolithic'."
-            )
         self._checkpoint = None
         if settings.checkpoint is not None:
             self._checkpoint = Checkpoint(
