@@ -18,8 +18,10 @@ METHODS = {
 
 def method_for(settings: Settings) -> Method:
     """The method that the settings name, if it can work with the rest of them."""
+    if settings.method == "auto":
+        return ADMM  # which asks the least of the settings; the real choice waits for the model
     if (method := METHODS.get(settings.method)) is None:
-        choices = ", ".join(map(repr, METHODS))
+        choices = ", ".join(map(repr, [*METHODS, "auto"]))
         raise ShareError(f"The setting method must be one of {choices}, not {settings.method!r}.")
     if settings.block_solver is not None and method.needs_derivatives:
         raise ShareError(

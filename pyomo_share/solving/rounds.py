@@ -14,6 +14,7 @@ from pyomo_share.messages import Quote, Team
 from pyomo_share.methods.admm.method import ADMM
 from pyomo_share.methods.admm.penalties import Penalties
 from pyomo_share.results.ending import Ending
+from pyomo_share.solving.anytime import feasible_end, time_in_reserve
 from pyomo_share.solving.memory import Memory
 
 _DIAGNOSIS_ROUNDS = 200
@@ -25,7 +26,10 @@ def run_rounds(session: Session, warm: bool, latest: Mapping[int, int], ending: 
     `latest` holds the most intervals of each sub-system that has a free final time.
     """
     try:
-        with np.errstate(all="ignore"):  # a diverging method is noticed by its errors
+        with (
+            time_in_reserve(session),
+            np.errstate(all="ignore"),
+        ):  # a diverging method is noticed by its errors
             if not latest:
                 coordinate(session, warm)
             elif session.settings.final_times == "adapt":
@@ -34,7 +38,8 @@ def run_rounds(session: Session, warm: bool, latest: Mapping[int, int], ending: 
                 ending.search = search_final_times(session, warm, latest)
         session.close_round()
     except Stop as stop:
-        ending.stop = stop
+        ending.stop = feasible_end(session, stop, latest) or stop
+        ending.is_feasible = ending.outcome is Outcome.FEASIBLE
 
 
 def recover_plans(session: Session) -> None:
