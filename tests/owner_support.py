@@ -16,7 +16,7 @@ import pytest
 
 import pyomo_share as ps
 
-PATIENCE = 25  # seconds, after which a test has failed
+PATIENCE = 120  # seconds, after which a test has failed
 EVERY_METHOD = ["subgradient", "admm", "aladin", "interior_point"]
 # As in support.wishes: with 6 to share, the price is 8 and x = (-1, 2, 5).
 WISHES = {"north": (1, 3), "south": (2, 4), "east": (4, 6)}

@@ -17,6 +17,7 @@ from pyomo_share.messages import (
     newton,
 )
 from pyomo_share.messages.aladin import LocalModel, Nonzeros, Propose
+from pyomo_share.messages.budget import Budget
 
 
 class Field(NamedTuple):
@@ -51,6 +52,7 @@ FIELDS: dict[type, dict[str, Field]] = {
     },
     Quote: {"price": BY_ROW, "penalty": Field("n", signed=False), "target": BY_ROW},
     Probe: {"quote": PLAIN, "with_cost": PLAIN},
+    Budget: {"lower": ANY_BY_ROW, "upper": ANY_BY_ROW, "price": BY_ROW, "penalty": Field("n", signed=False)},
     Offer: {"status": PLAIN, "use": BY_ROW},
     SetHorizon: {"intervals": HORIZON, "enforce": PLAIN},
     ReviewHorizon: {},
@@ -119,6 +121,7 @@ _USE_ALONE: dict[type, tuple[Any, Field]] = {
     Survey: (Sizes, PLAIN),
     Quote: (Offer, PLAIN),
     Probe: (Offer, PLAIN),
+    Budget: (Offer, PLAIN),
     Audit: (float, ERROR),
     SetHorizon: (None, PLAIN),
     ReviewHorizon: (HorizonReview, PLAIN),
