@@ -18,9 +18,7 @@ from pyomo_share.messages import (
     CostByHorizon,
     HorizonReview,
     LongestHorizon,
-    Offer,
     Plan,
-    Probe,
     Quote,
     Report,
     ReviewHorizon,
@@ -56,11 +54,6 @@ class Agent:
         """The reply to a message. None asks nothing."""
         if request is not None:
             raise TypeError(f"An agent cannot answer {request!r}")
-
-    @answer.register
-    def _probe(self, request: Probe, deadline: Deadline) -> Offer:
-        status, point, _ = self.minimise(self.problem, Goal(*request), False, deadline)
-        return Offer(status, self.problem.use(point.x))
 
     @answer.register
     def _set_horizon(self, request: SetHorizon, _: Deadline) -> None:

@@ -20,7 +20,9 @@ from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.parts import Part
 from pyomo_share.settings import Settings
 from pyomo_share.solvers.embedded import Embedded
+from pyomo_share.solvers.linear import is_linear
 from pyomo_share.solvers.local import LocalSolver, Member, SharedRows, WholeResult
+from pyomo_share.solvers.whole_linear import solve_whole_linear
 
 # The sub-systems' half of each method. One is made for all agents of a host, and answers its `requests` for
 # them together. An Agent answers the other messages itself.
@@ -81,10 +83,12 @@ class Host:
                 return self._halves[half].answer(requests)
             return [agent.answer(r, self._deadline) for agent, r in zip(self.agents, requests, strict=True)]
 
-    def solve_whole(self, shared: SharedRows, max_iter: int) -> WholeResult:
+    def solve_whole(self, shared: SharedRows, max_iter: int, prefer_highs: bool = False) -> WholeResult:
         """Solve all agents' problems as one, from their plans. Only a host that holds them all can."""
         members = [_member(agent) for agent in self.agents]
-        result = self._solver.solve_whole(members, shared, max_iter, self._deadline)
+        takes_highs = prefer_highs and all(is_linear(member.problem) for member in members)
+        result = solve_whole_linear(members, shared, self._deadline) if takes_highs else None
+        result = result or self._solver.solve_whole(members, shared, max_iter, self._deadline)
         for agent, member, point in zip(self.agents, members, result.points, strict=False):
             agent.point = reduced_point(agent.problem, member.problem, point)
         return result

@@ -10,7 +10,7 @@ from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
-from pyomo_share.solvers.ipopt import Case, Ipopt, Program
+from pyomo_share.solvers.ipopt import SHARPEST, Case, Ipopt, Program
 from pyomo_share.solvers.local import Goal, Member, Scales, SharedRows, WholeResult
 from pyomo_share.solvers.whole import solve_whole
 
@@ -26,10 +26,10 @@ class Embedded(NamedTuple):
         self, problem: Problem, scales: Scales, goal: Goal, start: Point, warm: bool, deadline: Deadline
     ) -> tuple[Status, Point]:
         nlp, size, scale = problem.nlp, scales.variable, goal.scale(scales)
-        sharp = goal.stiffness >= _STIFF
-        if (key := (self, warm, sharp, scales.as_modelled)) not in nlp.workspaces:
+        complementarity = SHARPEST if goal.stiffness >= _STIFF else 100 * self.accuracy
+        if (key := (self, warm, complementarity, scales.as_modelled)) not in nlp.workspaces:
             nlp.workspaces[key] = Ipopt(
-                _program(nlp), self.accuracy, warm=warm, sharp=sharp, as_modelled=scales.as_modelled
+                _program(nlp), self.accuracy, complementarity, warm=warm, as_modelled=scales.as_modelled
             )
         price, penalty, target = goal.quote
         centre = start.x if goal.centre is None else goal.centre

@@ -11,6 +11,7 @@ from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
 from pyomo_share.solvers.verbosity import VERBOSE
 
+SHARPEST = 1e-15  # the least complementarity that IPOPT can reach
 _DIVERGED = 1e15
 _CANCELLING = 1e6  # multipliers this large suggest equalities that repeat each other, up to rounding
 _FAR = 1e6  # a limit this far out only slows IPOPT, and a solve that fails beyond it may have diverged
@@ -32,6 +33,7 @@ _SCALED = {
     "ipopt.acceptable_iter": 8,
     "ipopt.mumps_permuting_scaling": 0,  # with these, one factorisation of a long horizon can take minutes
     "ipopt.mumps_scaling": 0,
+    "ipopt.mumps_pivtol": 1e-8,  # likewise. IPOPT raises it when a solve proves inaccurate
     "ipopt.kappa_d": 1e-2,  # a variable with one bound and no cost drifts to the inverse of this
 }
 _WARM = {
@@ -44,7 +46,6 @@ _WARM = {
         for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     },
 }
-_SHARP = {"ipopt.compl_inf_tol": 1e-15, "ipopt.mu_min": 1e-17}
 _STATUS = {
     "Solve_Succeeded": Status.SOLVED,
     "Solved_To_Acceptable_Level": Status.SOLVED,
@@ -147,9 +148,9 @@ class Ipopt:
         self,
         program: Program,
         accuracy: float,
+        complementarity: float,
         *,
         warm: bool = False,
-        sharp: bool = False,
         as_modelled: bool = False,
         max_iter: int = 1000,
     ) -> None:
@@ -157,11 +158,11 @@ class Ipopt:
         ours = {
             **_SCALED,
             "ipopt.tol": accuracy,
-            "ipopt.mu_min": accuracy / 100,
+            "ipopt.compl_inf_tol": complementarity,
+            "ipopt.mu_min": min(accuracy, complementarity) / 100,
             "ipopt.bound_relax_factor": accuracy / 10,
             "ipopt.acceptable_tol": 100 * accuracy,
             **(_WARM if warm else {}),
-            **(_SHARP if sharp else {}),
         }
         options = {
             **_ALWAYS,

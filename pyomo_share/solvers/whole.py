@@ -14,10 +14,8 @@ from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.symbolic import pick
 from pyomo_share.messages import Status
-from pyomo_share.solvers.ipopt import Case, Ipopt, Program
+from pyomo_share.solvers.ipopt import SHARPEST, Case, Ipopt, Program
 from pyomo_share.solvers.local import Member, SharedRows, WholeResult
-
-_MINOR = 1e-2
 
 
 def solve_whole(
@@ -30,11 +28,12 @@ def solve_whole(
     low, high = np.hstack([*((p.row_lower, p.row_upper) for p in problems), shared[:2]]) / scale
     start = np.concatenate([member.point.x for member in members]) / size, 0 * scale, 0 * size
     # The barrier is one for all, and must end small against the least of their costs.
-    sharp = any(0 < member.scales.cost < _MINOR * shared.cost_scale for member in members)
+    least = min([shared.cost_scale, *(member.scales.cost for member in members if member.scales.cost)])
+    complementarity = max(100 * accuracy * least / shared.cost_scale, SHARPEST)
     solver = Ipopt(
         whole_program(problems, size, np.append(scale, shared.cost_scale)),
         accuracy,
-        sharp=sharp,
+        complementarity,
         max_iter=max_iter,
         as_modelled=members[0].scales.as_modelled,
     )

@@ -27,19 +27,18 @@ _ENDINGS = {
 
 def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     """One solve a run. The loop starts another, in other scales, if this one fails or proves imprecise."""
-    market, host = session.market, session.team
+    market, host, settings = session.market, session.team, session.settings
     assert isinstance(host, Host)
-    iterations = session.settings.max_rounds or (
-        MONOLITHIC.round_limit if session.as_modelled else _FIRST_ITERATIONS
-    )
+    iterations = settings.max_rounds or (MONOLITHIC.round_limit if session.as_modelled else _FIRST_ITERATIONS)
     # Many small sub-systems must not make the cost of a large one huge, or IPOPT takes only short steps.
     largest = max(agent.scales.cost for agent in host.agents)
     capped = max(market.cost_scale, min(largest, market.cost_ceiling) / _STEEPEST)
     cost_scale = largest if session.as_modelled else capped
     session.count_round("monolithic")
-    result = host.solve_whole(
-        SharedRows(market.lower, market.upper, market.use_scale, cost_scale), iterations
-    )
+    is_first = not session.as_modelled and session.audit_error <= settings.tol
+    prefer_highs = is_first and settings.max_rounds is None and settings.block_solver is None
+    shared = SharedRows(market.lower, market.upper, market.use_scale, cost_scale)
+    result = host.solve_whole(shared, iterations, prefer_highs)
     if result.hit_iteration_limit and result.status is Status.FAILED:
         message = f"IPOPT reached the limit of {iterations} iterations. Raise max_rounds."
         raise Stop(Outcome.ROUND_LIMIT, message)

@@ -31,7 +31,7 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     """A step that fails is shortened. Near a solution it is first followed by one more, since curvature alone
     can spoil the merit of a good step: the watchdog technique of Chamberlain et al. (1982).
     """
-    market, trust, price = session.market, _TrustRegion(session), start.price
+    market, trust, price = session.market, _TrustRegion(session, warm), start.price
     ceiling = _CEILING * np.abs(price)
     moves: Sequence[Vector | None] = [None] * len(market.subsystem_names)
     base: _Base | None = None
@@ -76,9 +76,10 @@ class _Base(NamedTuple):
 class _TrustRegion:
     """The stiffness holds back the QP, and the local solves too once it has risen above its first value."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, warm: bool) -> None:
         self._market = session.market
-        self._stiffness = self._first = _FIRST_STIFFNESS * session.settings.penalty * session.penalty_factor
+        self._first = _FIRST_STIFFNESS * session.settings.penalty * session.penalty_factor
+        self._stiffness = self._first * (_FIRST_STIFFNESS if warm else 1.0)  # near a solution the models hold
         self._least_error, self._weight = math.inf, np.zeros(session.market.row_count)
 
     @property
