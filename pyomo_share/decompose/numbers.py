@@ -34,11 +34,6 @@ def read_columns(model: Any, terms: Terms) -> Columns:
     variables = terms.variables
     pinned = np.array([v._fixed for v in variables])
     is_integer = _integers(variables) & ~pinned
-    if is_integer.any():
-        raise ShareError(
-            f"Integer variables are not supported: {listing(v for v in variables if not v.is_continuous())}. "
-            "Fix them, or relax them with TransformationFactory('core.relax_integer_vars')."
-        )
     lower, upper = _bounds(variables)
     lower[is_integer] = np.ceil(lower[is_integer] - _SLACK)
     upper[is_integer] = np.floor(upper[is_integer] + _SLACK)

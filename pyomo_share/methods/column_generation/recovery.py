@@ -8,10 +8,11 @@ from pyomo_share.methods.column_generation.ledger import Ledger
 from pyomo_share.methods.column_generation.master import Mix, choose
 
 
-def core(ledger: Ledger, extra: int) -> Index:
+def core(ledger: Ledger, extra: int) -> tuple[Index, bool]:
     """The columns of the mix and of the plan, each sub-system's best, and the `extra` that come next.
 
     A plan is above the bound by at least the regrets of its columns, so good plans are made of such columns.
+    The flag says that there are no more.
     """
     pool = ledger.pool
     regrets = pool.regrets(ledger.session.iterate.price)
@@ -21,7 +22,7 @@ def core(ledger: Ledger, extra: int) -> Index:
         is_taken[ledger.plan] = True
     others = np.flatnonzero(~is_taken & np.isfinite(regrets))
     is_taken[others[np.argsort(regrets[others], kind="stable")[:extra]]] = True
-    return np.flatnonzero(is_taken)
+    return np.flatnonzero(is_taken), extra >= len(others)
 
 
 def blend(ledger: Ledger, mix: Mix) -> None:

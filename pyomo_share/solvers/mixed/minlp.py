@@ -1,10 +1,12 @@
 """Bonmin and IPOPT, from CasADi's wheel, as the engine of nonlinear programs."""
 
+import ctypes
 import io
 import math
 import signal
 import threading
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import casadi
@@ -28,6 +30,12 @@ _STATUS = {
     "Diverging_Iterates": Status.UNBOUNDED,
     "Invalid_Number_Detected": Status.NOT_A_NUMBER,
 }
+_bonmin_lock = threading.Lock()  # what it does to the output and to Ctrl-C concerns the whole process
+# Unlike signal.signal, these work in any thread.
+_get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
 
 
 class Minlp:
@@ -63,10 +71,8 @@ class Minlp:
         effort = task.effort
         seconds = max(min(effort.seconds, deadline.seconds_left), _ACCURACY)
         bonmin = self._solver("bonmin", _bonmin_options(effort._replace(seconds=seconds), scale))
-        try:
+        with _bonmin_lock, self._guard.keeping_ctrl_c(), redirect_stdout(io.StringIO()):  # it always prints
             x, objective, ending = self._run(bonmin, task, start, scale)
-        finally:
-            self._guard.reclaim_ctrl_c()
         is_complete = ending in ("SUCCESS", "INFEASIBLE") and not deadline.expired
         if ending not in ("SUCCESS", "LIMIT_EXCEEDED") or not objective < _NO_PLAN:
             return Solution(Status.INFEASIBLE if is_complete else Status.FAILED, is_complete=is_complete)
@@ -78,15 +84,14 @@ class Minlp:
     def _run(self, solver: Any, task: Task, start: Vector, scale: float) -> tuple[Vector, float, str]:
         program, rows = self._program, self._limited
         try:
-            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # Bonmin cannot be silenced
-                found = solver(
-                    x0=np.clip(start, task.lower, task.upper) / program.size,
-                    p=np.append(task.weights, task.constant) / scale,
-                    lbx=task.lower / program.size,
-                    ubx=task.upper / program.size,
-                    lbg=(program.row_lower / program.scale)[rows],
-                    ubg=(program.row_upper / program.scale)[rows],
-                )
+            found = solver(
+                x0=np.clip(start, task.lower, task.upper) / program.size,
+                p=np.append(task.weights, task.constant) / scale,
+                lbx=task.lower / program.size,
+                ubx=task.upper / program.size,
+                lbg=(program.row_lower / program.scale)[rows],
+                ubg=(program.row_upper / program.scale)[rows],
+            )
         except RuntimeError:  # Bonmin gives up on a relaxation that IPOPT cannot solve
             return start, math.inf, ""
         return found["x"].full().ravel() * program.size, float(found["f"]), solver.stats()["return_status"]
@@ -135,7 +140,7 @@ class _Guard(casadi.Callback):
 
     def __init__(self) -> None:
         super().__init__()
-        self.deadline = Deadline()
+        self.deadline, self._handler = Deadline(), None
         self.construct("guard", {})
 
     def get_n_in(self) -> int:
@@ -145,12 +150,16 @@ class _Guard(casadi.Callback):
         return casadi.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
-        self.reclaim_ctrl_c()
+        if self._handler is not None:
+            _set_handler(signal.SIGINT, self._handler)
         return [int(self.deadline.expired)]
 
-    @staticmethod
-    def reclaim_ctrl_c() -> None:
+    @contextmanager
+    def keeping_ctrl_c(self) -> Iterator[None]:
         """Bonmin installs a handler of its own, which ends the process, and never takes it away."""
-        handler = signal.getsignal(signal.SIGINT)
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
+        self._handler = _get_handler(signal.SIGINT)
+        try:
+            yield
+        finally:
+            _set_handler(signal.SIGINT, self._handler)
+            self._handler = None

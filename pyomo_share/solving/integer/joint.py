@@ -24,6 +24,7 @@ class Joint:
     def __init__(self, parts: Sequence[Part], settings: Settings, store: dict[Any, Any]) -> None:
         backend = Simultaneous(store, presolve=settings.block_solver is None)  # as the agents have it
         self._problem_of = cache(lambda k: pose(parts[k], backend.compile(parts[k])))
+        self._exhausted: dict[bytes, Solution] = {}  # the neighbourhoods that have been searched to the end
         self._outside = (
             None if settings.block_solver is None else External(settings.block_solver, settings.keepfiles)
         )
@@ -57,13 +58,17 @@ class Joint:
             bounds = np.array([task.lower, task.upper])
             lower, upper = np.where(program.is_integer, np.hstack(ranges).clip(*bounds), bounds)
             task = task._replace(lower=lower, upper=upper)
+        if (key := b"".join(a.tobytes() for a in (members, held, task.lower, task.upper))) in self._exhausted:
+            return self._exhausted[key]
         if ledger.plan is not None:
             task = task._replace(known=np.hstack(_recall(ledger, members, ledger.plan[members]))[0])
         found = MixedSolver(program, self._outside).solve(task, ledger.session.deadline)
         if found.points:
             submit(ledger, members, program.split(found.points[0]), held)
-        if not len(held) and not holds_agreed:
-            ledger.raise_bound(found.bound)
+        if not len(held) and np.array_equal([task.lower, task.upper], [program.lower, program.upper]):
+            ledger.raise_bound(found.bound)  # it was the whole model
+        if found.is_complete and effort.gap <= ledger.gap:
+            self._exhausted[key] = found._replace(points=())
         return found
 
     def _program(self, members: Sequence[int] | Index, lower: Vector, upper: Vector) -> Program:

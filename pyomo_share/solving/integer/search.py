@@ -22,6 +22,8 @@ Move = Callable[[Index], bool]  # searches among some columns of the pool, and s
 
 
 class Search:
+    """Three moves: choose among the columns; solve the undecided sub-systems together; free them fully."""
+
     def __init__(self, ledger: Ledger, joint: Joint) -> None:
         self._ledger, self._joint, self._session = ledger, joint, ledger.session
         self._count, deadline = len(ledger.session.market.subsystem_names), ledger.session.deadline
@@ -47,14 +49,12 @@ class Search:
 
     def _widen(self, moves: list[Move], to_whole: bool = False) -> None:
         """Try the moves on more and more columns. One that cannot cope with them any more drops out."""
-        ledger, extra, width = self._ledger, 0, -1
-        while moves and not ledger.is_closed:
-            places = core(ledger, extra)
-            if extra > _WIDENING * len(ledger.pool.cost) or len(places) == width:
-                break
+        ledger, extra, is_widest = self._ledger, 0, False
+        while moves and not ledger.is_closed and not is_widest:
+            places, is_widest = core(ledger, extra)
             self._begin_round()
             moves = [move for move in moves if not ledger.is_closed and self._copes(move, places)]
-            extra, width = _WIDENING * extra or self._session.market.row_count, len(places)
+            extra = _WIDENING * extra or max(self._session.market.row_count, len(places) - self._count, 1)
         if to_whole and moves and not ledger.is_closed and len(self._freed) < self._count:
             self._begin_round()
             self._free(np.arange(self._count), np.empty(0, np.intp))
