@@ -19,6 +19,7 @@ _KAPPA_SIGMA = 1e10
 _KAPPA_D = 1e-4
 _S_MAX = 100.0
 _RHO = 1e3
+_FIRST_MULTIPLIER = 10.0  # times the barrier: one, with the paper's first barrier
 _FAR = 1e4  # scales: a limit this far away, such as 1e9 for "none", should change nothing
 
 
@@ -75,10 +76,12 @@ class Barrier:
         unknowns = np.clip(unknowns, lower[:, :n], upper[:, :n])
         return np.clip(np.hstack([unknowns, rows_at(unknowns)[:, self.slack_row]]), lower, upper)
 
-    def cold(self, values: Matrix) -> Variables:
-        """With multipliers of one on the limits, or less on those that are far away."""
+    def cold(self, values: Matrix, barrier: float) -> Variables:
+        """With the same multiplier on all limits but those that are far away."""
         gaps = self._gaps(values)
-        return Variables(values, 0 * self.goal, np.where(gaps > _FAR, 1 / gaps, 1.0))
+        return Variables(
+            values, 0 * self.goal, np.where(gaps > _FAR, 1 / gaps, 1.0) * _FIRST_MULTIPLIER * barrier
+        )
 
     def centred(self, values: Matrix, barrier: float) -> Variables:
         """With the multipliers that the limits have on the central path."""

@@ -1,19 +1,20 @@
-"""Factors KKT matrices with pivoting, many of one pattern at once, and reads their inertia."""
+"""Factors KKT matrices, many of one pattern at once, and reads their inertia."""
 
-import feral
 import numpy as np
 from scipy.sparse import csc_array
 
 from pyomo_share.arrays import Index, Matrix, Vector
+from pyomo_share.ldl import Pivoting, Static
 
 _DELTA_C, _KAPPA_C = 1e-8, 0.25  # Waechter and Biegler (2006), Algorithm IC
 _RIDGE_GROWTH, _MOST_RIDGES = 100.0, 8
-_PIVOT_THRESHOLD = 1e-4
+_MANY = 8  # matrices: with fewer, little time could be won by not pivoting
+_STATIC_RIDGE, _STATIC_ERROR = 1e-9, 1e-2
 _MOST_REFINEMENTS, _REFINED = 5, 1e-10
 
 
 class KktMatrices:
-    """Symmetric matrices that begin with `[[W, J'], [J, S]]`, as the blocks of one factorisation by FERAL.
+    """Symmetric matrices that begin with `[[W, J'], [J, S]]`, as the blocks of one factorisation.
 
     Attributes:
         row, column, entries: The lower triangles, as they were last factored.
@@ -33,11 +34,11 @@ class KktMatrices:
         indices = (self.row + size * block).ravel()
         self._lower = csc_array((np.zeros(len(indices)), indices, starts), shape=(size * count,) * 2)
         self._upper, self.entries = self._lower.T, self._lower.data.reshape(count, len(places))
-        self._matrix = feral.CscMatrix(size * count, starts, indices, self._lower.data)
-        # Without the matching of MC64, rows of flowsheets that are nearly dependent are taken to be so.
-        self._solver = feral.Solver(
-            parallel=False, ordering="amd", scaling="mc64", pivot_threshold=_PIVOT_THRESHOLD
-        )
+        self._solver: Pivoting | Static | None = None
+        if size and count >= _MANY:
+            ridge = np.zeros_like(self.entries)
+            ridge[:, self._of_values], ridge[:, self._of_rows] = _STATIC_RIDGE, -_STATIC_RIDGE
+            self._solver = Static(self._lower, count, ridge.ravel())
 
     def factor(self, entries: Matrix, stiffness: Matrix, negatives: int, barrier: float) -> Vector:
         """How many more negative eigenvalues than `negatives` each matrix has; NaN if it is of no use.
@@ -49,9 +50,13 @@ class KktMatrices:
         self.entries[:, self._of_values] += stiffness
         if not np.isfinite(self._lower.data).all():
             return np.full(self._count, np.nan)
+        if not self.size or self._needs_no_pivots(negatives):
+            return np.zeros(self._count)
+        if not isinstance(self._solver, Pivoting):
+            self._solver = Pivoting(self._lower, self._count)
         ridge = _DELTA_C * barrier**_KAPPA_C
         for attempt in range(_MOST_RIDGES):
-            negative, zero = self._inertia()
+            negative, zero = self._solver.factor()
             singular = (zero > 0) | (negative < negatives)
             if not singular.any():
                 break
@@ -63,13 +68,15 @@ class KktMatrices:
 
     def solve(self, right: Matrix) -> Matrix:
         """For a right side in each row, or with a third axis for several."""
-        if not right.size:
+        if self._solver is None:
             return right
         return self._solver.solve(right.reshape(self._count * self.size, -1)).reshape(right.shape)
 
     def solve_precisely(self, right: Matrix) -> Matrix:
         """With iterative refinement, for as long as it helps."""
         solution = self.solve(right)
+        if isinstance(self._solver, Static):  # without its ridge, the result would not fit those of `solve`
+            return solution
         residual = right - self._times(solution)
         rough = _norm(residual) > _REFINED * _norm(right)
         for _ in range(_MOST_REFINEMENTS):
@@ -82,40 +89,18 @@ class KktMatrices:
             rough &= _norm(left) > _REFINED * _norm(right)
         return solution
 
+    def _needs_no_pivots(self, negatives: int) -> bool:
+        """Whether the quick factorisation finds all matrices regular, and gets a known solution right."""
+        if not isinstance(self._solver, Static):
+            return False
+        negative, zero = self._solver.factor()
+        known = np.tile(np.cos(np.arange(self.size) ** 2.0), (self._count, 1))  # with no pattern of its own
+        error = _norm(self.solve(self._times(known)) - known)
+        return bool(((negative == negatives) & (zero == 0) & (error <= _STATIC_ERROR)).all())
+
     def _times(self, vectors: Matrix) -> Matrix:
         both = self._lower @ vectors.ravel() + self._upper @ vectors.ravel()
         return both.reshape(vectors.shape) - self.entries[:, self._diagonal] * vectors
-
-    def _inertia(self) -> tuple[Index, Index]:
-        """Factor the matrices, and count the negative and the zero eigenvalues of each."""
-        none = np.zeros(self._count, np.intp)
-        if not self.size:
-            return none, none
-        self._matrix.set_values(self._lower.data)
-        try:
-            _, inertia = self._solver.factor(self._matrix)
-        except feral.FactorError:
-            inertia = None
-        if inertia is None:
-            return none, none + 1
-        if self._count == 1:
-            return none + inertia.n_neg, none + inertia.n_zero
-        factors = self._solver.factors()
-        eigenvalues, block = _eigenvalues(*factors.d_blocks()), factors.perm // self.size
-        if inertia.n_zero:
-            eigenvalues[np.argsort(np.abs(eigenvalues))[: inertia.n_zero]] = 0.0
-        negative, zero = block[eigenvalues < 0], block[eigenvalues == 0]
-        return np.bincount(negative, minlength=self._count), np.bincount(zero, minlength=self._count)
-
-
-def _eigenvalues(diagonal: Vector, below: Vector) -> Vector:
-    """Of a symmetric matrix whose diagonal blocks have one row or two."""
-    pair = np.flatnonzero(below)
-    first, second, beside = diagonal[pair], diagonal[pair + 1], below[pair]
-    outer = (first + second) / 2 + np.copysign(np.hypot((first - second) / 2, beside), first + second)
-    eigenvalues = diagonal.copy()
-    eigenvalues[pair], eigenvalues[pair + 1] = outer, (first * second - beside**2) / outer
-    return eigenvalues
 
 
 def _norm(rows: Matrix) -> Vector:

@@ -1,6 +1,7 @@
 """The sub-systems' side of the interior-point method. Those of one structure take their steps together."""
 
 from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ class Newton:
         stack, problem, barrier = self._stack, self._model.problem, self._barrier
         values, price = problem.start(stack.start, stack.outputs), self._scaled([r.price for r in requests])
         if not requests[0].warm:
-            return self._visit(self._model.for_multipliers(problem.cold(values), price, barrier))
+            return self._visit(self._model.for_multipliers(problem.cold(values, barrier), price, barrier))
         point = problem.centred(values, barrier)._replace(multipliers=stack.start_multipliers)
         return self._visit(self._model.at(point, price, barrier))
 
@@ -106,6 +107,8 @@ class Newton:
             merits[:, k], uses[:, k] = self._merits(systems, values, outputs), stack.uses(outputs)
         undefined = ~np.isfinite(merits.sum(axis=2) + uses.sum(axis=2))
         merits[undefined], uses[undefined] = (np.inf, 0.0, 0.0), 0.0
+        if not further:  # one object for all is quicker to send
+            return list(map(Trial, *step.outline.T.tolist(), reached, repeat(merits[0]), repeat(uses[0])))
         return list(map(Trial, *step.outline.T.tolist(), reached, merits, uses))
 
     def correct(self, _: Sequence[NewtonCorrection]) -> list[Vector]:

@@ -49,7 +49,7 @@ class Systems:
         stiffness = problem.stiffness(point, barrier) + shift
         use_size = np.maximum(stack.use_scale, np.abs(stack.uses(derivatives.outputs)))
         reach = derivatives.use_jacobian.power(2).T @ use_size.ravel() ** -2
-        stiffness[:, : stack.unknown_count] += _USE_RIDGE * reach.reshape(len(price), -1)
+        stiffness[:, stack.used] += _USE_RIDGE * reach.reshape(len(price), -1)
         gradient = self._gradient(derivatives, point.values, weights, barrier)
         residual = problem.residual(point.values, stack.rows(derivatives.outputs))
         return System(point, price, derivatives, stiffness, gradient, residual)
@@ -81,7 +81,7 @@ class Systems:
         """The step of the values and of the rows' multipliers. The system must be the factored one."""
         right = np.hstack([push - system.gradient, -residual])
         by_price = system.derivatives.use_jacobian.T @ price_change.ravel()
-        right[:, : self._stack.unknown_count] -= by_price.reshape(len(right), -1)
+        right[:, self._stack.used] -= by_price.reshape(len(right), -1)
         return self._matrices.solve_precisely(right)
 
     def drift(self, system: System, residual: Matrix) -> Matrix:
@@ -90,7 +90,9 @@ class Systems:
     def sensitivities(self, system: System, concave: list[int], sparse: bool) -> list[Sensitivity]:
         matrices, (row, column), (count, uses) = self._matrices, self._stack.use_pattern, system.price.shape
         border = system.derivatives.use_jacobian.data.reshape(count, -1)
-        right = np.zeros((count, matrices.size, 2 + uses * (not sparse)))
+        right = np.zeros((2 + uses * (not sparse), count, matrices.size)).transpose(
+            1, 2, 0
+        )  # solved side by side
         right[:, :, 0] = -np.hstack([system.gradient, system.residual])
         right[:, : self.problem.value_count, 1] = self.problem.repulsion(system.point.values)
         if not sparse:
@@ -109,8 +111,8 @@ class Systems:
     def _use_changes(self, system: System, right: Matrix) -> Matrix:
         # Huge changes can cancel in the coordinator's sum. They do so only if their rounding errors are those
         # of one factorisation, which iterative refinement would spoil.
-        (count, uses), n, sides = system.price.shape, self._stack.unknown_count, right.shape[2]
-        steps = self._matrices.solve(right)[:, :n].reshape(count * n, sides)
+        (count, uses), used, sides = system.price.shape, self._stack.used, right.shape[2]
+        steps = self._matrices.solve(right)[:, used].reshape(count * len(used), sides)
         return (system.derivatives.use_jacobian @ steps).reshape(count, uses, sides)
 
     def _gradient(self, derivatives: Derivatives, values: Matrix, weights: Matrix, barrier: float) -> Matrix:

@@ -36,7 +36,7 @@ class Derivatives(NamedTuple):
 
     outputs: Matrix
     jacobian: csc_array
-    use_jacobian: csc_array
+    use_jacobian: csc_array  # by the unknowns that are `used`
     row_jacobian: Matrix
     hessian: Matrix  # of the Lagrangian
 
@@ -137,7 +137,8 @@ class Stack:
         self.row_pattern = Pattern(row[self._in_rows], column[self._in_rows])
         self.use_pattern = Pattern(row[self._in_uses] - m, column[self._in_uses])
         self._all = _Blocks(row, column, len(self._outputs), n, count)
-        self._uses = _Blocks(*self.use_pattern, nlp.use_count, n, count)
+        self.used, place = np.unique(self.use_pattern.column, return_inverse=True)
+        self._uses = _Blocks(self.use_pattern.row, place, nlp.use_count, len(self.used), count)
 
         left, right = (column_of[index] for index in nlp.hessian_pattern)
         self._in_hessian = np.flatnonzero((left >= 0) & (right >= 0))

@@ -71,8 +71,14 @@ class Whole:
         self._cost_scale = market.cost_scale / self.steepness
         lower, upper = without_beyond(_INFINITE, market.lower, market.upper)
         counts = np.isfinite(lower) | np.isfinite(upper)  # any other row reads 0 == 0, and has no price
-        self._row_factor = counts / market.use_scale
-        low, high = (np.where(counts, limit, 0.0)[None] / market.use_scale for limit in (lower, upper))
+        # A shared limit holds back all its users, so its barrier is as heavy as theirs together.
+        users = np.ones(market.row_count) if session.as_modelled else market.users
+        self._row_scale, limited = market.use_scale * users, counts & (lower < upper)
+        self._weight = (
+            float(np.average(users, weights=limited if limited.any() else None)) if len(users) else 1.0
+        )
+        self._row_factor, self._own_cost_scale = counts / self._row_scale, self._weight * self._cost_scale
+        low, high = (np.where(counts, limit, 0.0)[None] / self._row_scale for limit in (lower, upper))
         self._problem = self._model = Barrier.of(_NO_UNKNOWNS, _NO_UNKNOWNS, low, high, relaxation)
         self._schur: SchurComplement | None = None
 
@@ -97,8 +103,8 @@ class Whole:
         rows = self._rows(np.concatenate([reply.use for reply in replies]))
         slacks = self._model.start(_NO_UNKNOWNS, lambda _: rows)
         if not warm:
-            return self._estimate(self._position(self._model.cold(slacks), replies))
-        multipliers = price[None] * market.use_scale / self._cost_scale
+            return self._estimate(self._position(self._model.cold(slacks, self.barrier), replies))
+        multipliers = price[None] * self._row_scale / self._own_cost_scale
         return self._position(
             self._model.centred(slacks, self.barrier)._replace(multipliers=multipliers), replies
         )
@@ -158,7 +164,7 @@ class Whole:
     def _factor(self, at: Position, stiffness: Matrix) -> bool:
         if self._schur is None:
             market = self._market
-            factors = market.post(self._row_factor * self._cost_scale**0.5)
+            factors = market.post(self._row_factor * self._own_cost_scale**0.5)
             self._schur = SchurComplement(self._problem, market.deal(market.row), factors, at.sensitivities)
         return self._schur.factor(at.sensitivities, stiffness, self.barrier)
 
@@ -183,7 +189,7 @@ class Whole:
             corrected,
             residual,
             longest,
-            descent + sum(trial.descent for trial in trials) / self._cost_scale,
+            self._weight * descent + sum(trial.descent for trial in trials) / self._cost_scale,
             max(size, *(trial.size for trial in trials)),
             self._position(problem.advance(shared, step, length, barrier), [t.reached for t in trials]),
             longest == length,
@@ -205,13 +211,18 @@ class Whole:
 
     def _merit(self, problem: Barrier, slacks: Matrix, use: Vector, merits: Any) -> Merit:
         (own,) = problem.merit(slacks, self._rows(use), np.zeros(1), self.barrier)
-        return Merit(*(own + np.sum(merits, axis=0) / [1.0, self._cost_scale, self._cost_scale]).tolist())
+        return Merit(
+            *(
+                own * [1.0, self._weight, self._weight]
+                + np.sum(merits, axis=0) / [1.0, self._cost_scale, self._cost_scale]
+            ).tolist()
+        )
 
     def _gradient(self, slacks: Matrix, multipliers: Matrix) -> Matrix:
         return self._problem.gradient(slacks, multipliers, _NO_UNKNOWNS, self.barrier)
 
     def _price(self, shared: Variables) -> Vector:
-        return shared.multipliers[0] * self._row_factor * self._cost_scale
+        return shared.multipliers[0] * self._row_factor * self._own_cost_scale
 
     def _rows(self, use: Vector) -> Matrix:
         return (self._market.total(use) * self._row_factor)[None]

@@ -1,0 +1,87 @@
+"""Two sparse LDL factorisations of a symmetric block-diagonal matrix, which is given by its lower triangle.
+
+Both are made for one pattern. They read the matrix's entries anew each time that they factor it.
+"""
+
+import feral
+import numpy as np
+import qdldl
+from scipy.sparse import csc_array, csc_matrix
+
+from pyomo_share.arrays import Index, Matrix, Vector
+
+_PIVOT_THRESHOLD = 1e-4
+
+
+class Pivoting:
+    """By FERAL, with Bunch-Kaufman pivots. It is stable for any matrix."""
+
+    def __init__(self, lower: csc_array, blocks: int) -> None:
+        self._lower, self._blocks = lower, blocks
+        starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+        self._matrix = feral.CscMatrix(lower.shape[0], starts, rows, lower.data)
+        # Without the matching of MC64, a flowsheet's rows that are nearly dependent are taken to be so.
+        self._solver = feral.Solver(
+            parallel=False, ordering="amd", scaling="mc64", pivot_threshold=_PIVOT_THRESHOLD
+        )
+
+    def factor(self) -> tuple[Index, Index]:
+        """The numbers of negative and of zero eigenvalues in each block."""
+        self._matrix.set_values(self._lower.data)
+        try:
+            _, inertia = self._solver.factor(self._matrix)
+        except feral.FactorError:
+            inertia = None
+        if inertia is None:
+            return np.zeros(self._blocks, np.intp), np.ones(self._blocks, np.intp)
+        if self._blocks == 1:
+            return np.array([inertia.n_neg]), np.array([inertia.n_zero])
+        factors = self._solver.factors()
+        eigenvalues = _eigenvalues(*factors.d_blocks())
+        if inertia.n_zero:
+            eigenvalues[np.argsort(np.abs(eigenvalues))[: inertia.n_zero]] = 0.0
+        return _count(eigenvalues, factors.perm, self._blocks)
+
+    def solve(self, right: Matrix) -> Matrix:
+        """For a right side in each column."""
+        return self._solver.solve(np.ascontiguousarray(right))
+
+
+class Static:
+    """By QDLDL, without pivots. It is several times as fast, but may be wrong: test what it returns."""
+
+    def __init__(self, lower: csc_array, blocks: int, ridge: Vector) -> None:
+        """`ridge` is added to the entries, since every diagonal one must be nonzero."""
+        self._lower, self._blocks, self._ridge = lower, blocks, ridge
+        places = csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), lower.shape)
+        self._upper = csc_matrix(places.T)
+        self._order, self._upper.data = self._upper.data, ridge[self._upper.data]
+        self._solver = qdldl.Solver(self._upper, upper=True)
+
+    def factor(self) -> tuple[Index, Index]:
+        self._upper.data[:] = (self._lower.data + self._ridge)[self._order]
+        self._solver.update(self._upper, upper=True)
+        _, pivots, order = self._solver.factors()
+        return _count(pivots, order, self._blocks)
+
+    def solve(self, right: Matrix) -> Matrix:
+        solution = np.empty_like(right)
+        for k, side in enumerate(right.T):
+            solution[:, k] = self._solver.solve(side)
+        return solution
+
+
+def _count(eigenvalues: Vector, order: Index, blocks: int) -> tuple[Index, Index]:
+    block = order // (len(order) // blocks)
+    negative, zero = block[eigenvalues < 0], block[eigenvalues == 0]
+    return np.bincount(negative, minlength=blocks), np.bincount(zero, minlength=blocks)
+
+
+def _eigenvalues(diagonal: Vector, below: Vector) -> Vector:
+    """Of a symmetric matrix whose diagonal blocks have one row or two."""
+    pair = np.flatnonzero(below)
+    first, second, beside = diagonal[pair], diagonal[pair + 1], below[pair]
+    outer = (first + second) / 2 + np.copysign(np.hypot((first - second) / 2, beside), first + second)
+    eigenvalues = diagonal.copy()
+    eigenvalues[pair], eigenvalues[pair + 1] = outer, (first * second - beside**2) / outer
+    return eigenvalues
