@@ -100,3 +100,15 @@ def test_other_standard_keywords(capsys):
     solver = pyo.SolverFactory("dual_share", solver_options={"max_rounds": 1})
     with pytest.raises(NoOptimalSolutionError, match="maxIterations"):
         solver.solve(wishes(), raise_exception_on_nonoptimal_result=True)
+
+
+def test_a_plan_with_integers_has_slacks_and_no_multipliers():
+    m = with_suffixes(wishes(capacity=4.5), ["rc", "slack"])
+    m.x.domain, m.dual[m.limit] = pyo.Integers, 1.0
+    m.x.setlb(0), m.x.setub(2.5)
+    m.cost.set_value(-sum((i + 1) * m.x[i] for i in m.x))
+    m.spare = pyo.Var(domain=pyo.Integers, bounds=(0.5, 9))
+    m.idle = pyo.Constraint(expr=0 * m.spare + m.x[0] <= 3)
+    results = solve(m, check=True)
+    assert (results.share.method, values(m)) == ("column_generation", [0, 2, 2, 1])
+    assert (len(m.dual), len(m.rc), m.slack[m.limit], results.problem.upper_bound) == (0, 0, 0.5, -10)
