@@ -1,6 +1,6 @@
 """Local solves for all agents of a host at once."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from operator import is_
 
@@ -22,13 +22,14 @@ _BATCH_SIZE = 3000  # unknowns and rows: enough to hide Python's overhead, few e
 class Together:
     """Tries a few Newton steps on the agents in batches, and leaves to its own solver each that needs more.
 
-    It keeps the batches from one call to the next, but no state on which an answer depends.
+    An agent on which the steps keep failing sits out ever more of them. No answer depends on the others.
     """
 
     def __init__(self, agents: Sequence[Agent], deadline: Deadline) -> None:
         self._agents, self._deadline = agents, deadline
         self._groups = _groups(agents)
         self._solvers: dict[int, WarmSolver] = {}
+        self._calls, self._failures = Counter[int](), Counter[int]()  # by agent; failures in a row
 
     def adopt_all(self, goals: Sequence[Goal | None], inexact: bool = False) -> list[Status]:
         """Make the minimiser of each goal the plan of its agent, as `Agent.adopt` does. None asks nothing.
@@ -58,14 +59,23 @@ class Together:
     def _minimisers(self, goals: Sequence[Goal | None], is_near: bool, inexact: bool) -> dict[int, Point]:
         """Those that the batches find, by agent."""
         found: dict[int, Point] = {}
+        goals = [goal if goal and self._is_due(k) else None for k, goal in enumerate(goals)]
         for group in self._groups:
             if not any(goals[k] for k in group):
                 continue
             agents = [self._agents[k] for k in group]
             starts, warm = [a.point for a in agents], np.array([is_near and a.warm for a in agents])
             points = self._solver(group[0], agents).solve([goals[k] for k in group], starts, warm, inexact)
-            found |= {k: point for k, point in zip(group, points, strict=True) if point}
+            for k, point in zip(group, points, strict=True):
+                if point:
+                    found[k], self._failures[k] = point, 0
+                elif goals[k]:
+                    self._failures[k] += 1
         return found
+
+    def _is_due(self, k: int) -> bool:
+        self._calls[k] += 1
+        return self._calls[k] % max(self._failures[k] - 1, 1) ** 2 == 0
 
     def _solver(self, key: int, agents: Sequence[Agent]) -> WarmSolver:
         problems, scales = [agent.problem for agent in agents], [agent.scales for agent in agents]

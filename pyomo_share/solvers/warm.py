@@ -65,7 +65,6 @@ class WarmSolver:
             state = self._chosen(rest, self._centred(state, overshoot), state)
             state, solved = self._follow_barrier(state, rest, solved)
         force = np.where(batch.is_free, self._by_value(state.force), -self._gradient)
-        force[batch.rows] = state.multipliers[batch.rows]
         solved &= batch.is_convex(solved) & (batch.reach(state.values) < self._farthest)
         points = batch.points(state.values, force, self._objective)
         return [p if ok else None for p, ok in zip(points, solved.tolist(), strict=True)]
