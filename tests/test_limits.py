@@ -18,6 +18,7 @@ import pyomo_share as ps
 from pyomo_share.backends import simultaneous
 from pyomo_share.deadline import Deadline
 from pyomo_share.executors import waiting
+from pyomo_share.thread_bound import ThreadBound
 
 
 def test_the_limit_holds_while_the_model_is_read():
@@ -111,3 +112,18 @@ def test_a_used_solver_can_be_copied_with_its_prices(duplicate):
     warm = duplicate(solver).solve(m, warmstart=True).share
     assert (warm.method, warm.objective) == ("subgradient", approx(28, rel=1e-4))
     assert warm.rounds < cold.rounds
+
+
+def test_a_thread_bound_object_is_freed_by_its_own_thread():
+    freed_in = []
+
+    class Item:
+        def __del__(self):
+            freed_in.append(threading.get_ident())
+
+    with ThreadPoolExecutor(1) as pool:
+        home = pool.submit(threading.get_ident).result()
+        holder = pool.submit(lambda: ThreadBound(Item())).result()
+        assert (holder.get(), pool.submit(lambda bound: type(bound.get()), holder).result()) == (None, Item)
+        del holder
+    assert freed_in == [home]
