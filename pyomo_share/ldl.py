@@ -3,12 +3,15 @@
 Both are made for one pattern. They read the matrix's entries anew each time that they factor it.
 """
 
+from contextlib import suppress
+
 import feral
 import numpy as np
 import qdldl
 from scipy.sparse import csc_array, csc_matrix
 
 from pyomo_share.arrays import Index, Matrix, Vector
+from pyomo_share.thread_bound import ThreadBound
 
 _PIVOT_THRESHOLD = 1e-4
 
@@ -20,10 +23,16 @@ class Pivoting:
         self._lower, self._blocks = lower, blocks
         starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         self._matrix = feral.CscMatrix(lower.shape[0], starts, rows, lower.data)
-        # Without the matching of MC64, a flowsheet's rows that are nearly dependent are taken to be so.
-        self._solver = feral.Solver(
-            parallel=False, ordering="amd", scaling="mc64", pivot_threshold=_PIVOT_THRESHOLD
-        )
+        self._held = _new_solver()
+
+    @property
+    def _solver(self) -> feral.Solver:
+        """FERAL's solver cannot change threads. Dask's tasks do, and then factor again."""
+        if self._held.get() is None:
+            self._held = _new_solver()
+            with suppress(feral.FactorError):
+                self._held.get().factor(self._matrix)
+        return self._held.get()
 
     def factor(self) -> tuple[Index, Index]:
         """The numbers of negative and of zero eigenvalues in each block."""
@@ -45,6 +54,13 @@ class Pivoting:
     def solve(self, right: Matrix) -> Matrix:
         """For a right side in each column."""
         return self._solver.solve(np.ascontiguousarray(right))
+
+
+def _new_solver() -> ThreadBound:
+    # Without the matching of MC64, a flowsheet's rows that are nearly dependent are taken to be so.
+    return ThreadBound(
+        feral.Solver(parallel=False, ordering="amd", scaling="mc64", pivot_threshold=_PIVOT_THRESHOLD)
+    )
 
 
 class Static:
