@@ -119,7 +119,7 @@ def test_linear_costs(method, unit, limit):
 def test_check_tells_a_price_that_is_not_unique_from_a_wrong_one(monkeypatch):
     m = merit_order()
     m.demand.set_value(sum(m.p.values()) == 200)  # any price from 20 to 50 will do
-    check = optimum(m, check=True).check
+    check = optimum(m, method="interior_point", check=True).check
     assert (check.ambiguous_prices, check.price_gap) == (1, 0)
 
     def coordinate_and_spoil(session, *arguments):

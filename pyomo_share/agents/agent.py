@@ -46,6 +46,7 @@ class Agent:
         self.problem = pose(part, self.nlp)
         self.point = self.problem.point_at(self.problem.start)
         self.warm = False  # whether the point is a solution of this problem, under some goal
+        self._proven: Scales | None = None  # those of the last solve
         self._was_feasible = False  # whether any point has met its rows
         self._unreachable: set[int] = set()
 
@@ -152,6 +153,9 @@ class Agent:
 
     def accept(self, point: Point, scales: Scales) -> None:
         """Make a solution, which was found in these scales, the current plan."""
+        if scales is self._proven and scales is not self.scales:  # newer ones have failed
+            self.surveyed_scales = scales
+        self._proven = scales
         # Scales that grew for one wild answer would make later, ordinary ones imprecise.
         fits = largest(point.x / self.surveyed_scales.variable) < OUTGROWN
         self.scales = self.surveyed_scales if fits and self.warm else scales
@@ -160,7 +164,7 @@ class Agent:
     def minimise(self, problem: Problem, goal: Goal, warm: bool, deadline: Deadline) -> Attempt:
         """Solve from the current plan, and leave that as it is."""
         scales = self.surveyed_scales if self.scales.as_modelled else self.scales
-        return minimise(self.solver, problem, goal, self.point, scales, warm, deadline)
+        return minimise(self.solver, problem, goal, self.point, scales, self._proven, warm, deadline)
 
     def _meets_until(self, intervals: int) -> bool:
         assert self.part.structure.timeline is not None

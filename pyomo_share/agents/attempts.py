@@ -12,6 +12,7 @@ from pyomo_share.solvers.local import Goal, LocalSolver, Scales
 
 OUTGROWN = 1e3  # times its scale: a solution this large is solved again in better scales
 _MOST_REGROWTHS = 4
+_LOSS = 1e-6  # of the goal's scale: more than a solver's own error
 
 
 class Attempt(NamedTuple):
@@ -26,10 +27,14 @@ def minimise(
     goal: Goal,
     start: Point,
     scales: Scales,
+    proven: Scales | None,
     warm: bool,
     deadline: Deadline,
 ) -> Attempt:
-    """Try a warm start, a cold one, and then what plain IPOPT would do with the model as it is written."""
+    """Try a warm start, a cold one, and then what plain IPOPT would do with the model as it is written.
+
+    `proven` are the scales of the last solve that succeeded.
+    """
     price = goal.quote.price
 
     def attempt(start: Point, scales: Scales, warm: bool = False) -> Attempt:
@@ -40,8 +45,17 @@ def minimise(
         slope = problem.slope(found.point, price)
         return settled_scales(problem, found.point.x, slope, 0 * price, price, found.scales)
 
+    def is_progress(found: Attempt) -> bool:
+        """A warm start is feasible, unless ALADIN has moved it, so no answer may be worse."""
+        loss = goal.value(problem, found.point.x) - goal.value(problem, start.x)
+        return found.status is Status.SOLVED and not (
+            goal.centre is None and loss > _LOSS * goal.scale(scales)
+        )
+
     found = attempt(start, scales, warm)
-    if warm and found.status is not Status.SOLVED:
+    if warm and proven and proven is not scales and not is_progress(found):
+        found = attempt(start, proven, warm)
+    if warm and not is_progress(found):
         found = attempt(start, scales)
     if found.status is not Status.SOLVED:
         plain = Attempt(*_as_modelled(solver, problem, goal, deadline), scales)

@@ -39,7 +39,7 @@ def kkt_error(problem: Problem, point: Point, slope: Slope, price: Vector, yards
     Stationarity is judged variable by variable against the terms that should cancel there, so that a
     large term elsewhere hides nothing. Bound multipliers are inferred rather than believed.
     """
-    multipliers, slack = _signed_multipliers(problem, point, slope)
+    multipliers, slack = _signed_multipliers(problem, point, slope, yardstick.scales)
     idle = np.minimum(slack / yardstick.scales.row, slack * np.abs(multipliers) / yardstick.cost)
     gradient = _gradient(problem, point.x, multipliers, slope, price, yardstick)
     violation = infeasibility(problem, point.x, slope.outputs, yardstick.scales)
@@ -56,7 +56,7 @@ def with_best_multipliers(
     A solver's own are precise only in the scales that it worked in.
     """
     (row, column), scales = problem.nlp.jacobian_pattern, yardstick.scales
-    multipliers = _signed_multipliers(problem, point, slope)[0]
+    multipliers = _signed_multipliers(problem, point, slope, yardstick.scales)[0]
     gradient = _gradient(problem, point.x, multipliers, slope, price, yardstick)
     room = np.minimum(point.x - problem.lower, problem.upper - point.x) / scales.variable
     weight = np.where((room <= tol) & (gradient.unheld <= tol), 0.0, 1 / gradient.size)
@@ -82,11 +82,14 @@ class _Gradient(NamedTuple):
     unheld: Vector  # and if one is
 
 
-def _signed_multipliers(problem: Problem, point: Point, slope: Slope) -> tuple[Vector, Vector]:
-    """Those that a limit accounts for, and how far each row is from that limit."""
+def _signed_multipliers(
+    problem: Problem, point: Point, slope: Slope, scales: Scales
+) -> tuple[Vector, Vector]:
+    """Those that a limit nearby accounts for, and how far each row is from that limit."""
     rows, multipliers = slope.outputs[: problem.nlp.row_count], point.row_multipliers
     slack = np.where(multipliers > 0, problem.row_upper - rows, rows - problem.row_lower)
-    return np.where(np.isinf(slack), 0.0, multipliers), np.where(np.isinf(slack), 0.0, np.maximum(slack, 0.0))
+    is_near = slack <= scales.row
+    return np.where(is_near, multipliers, 0.0), np.where(is_near, np.maximum(slack, 0.0), 0.0)
 
 
 @np.errstate(all="ignore")

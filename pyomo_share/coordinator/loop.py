@@ -202,4 +202,5 @@ def _require_bounded(session: Session, first: Market) -> None:
             Outcome.UNBOUNDED,
             f"The model is unbounded: {users} gain by using ever more of {rows}. Bound their variables, "
             "or check the objective's sense.",
+            unexplained=True,
         )

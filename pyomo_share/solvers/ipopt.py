@@ -120,7 +120,7 @@ class Case(NamedTuple):
         return Result(status, *self.start)
 
 
-class _Guard(casadi.Callback):
+class Guard(casadi.Callback):
     """Lets a Deadline stop IPOPT between iterations."""
 
     def __init__(self) -> None:
@@ -154,7 +154,7 @@ class Ipopt:
         as_modelled: bool = False,
         max_iter: int = 1000,
     ) -> None:
-        self._guard, self._accuracy, self._as_modelled = _Guard(), accuracy, as_modelled
+        self._guard, self._accuracy, self._as_modelled = Guard(), accuracy, as_modelled
         ours = {
             **_SCALED,
             "ipopt.tol": accuracy,

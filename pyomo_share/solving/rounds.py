@@ -26,10 +26,8 @@ def run_rounds(session: Session, warm: bool, latest: Mapping[int, int], ending: 
     `latest` holds the most intervals of each sub-system that has a free final time.
     """
     try:
-        with (
-            time_in_reserve(session),
-            np.errstate(all="ignore"),
-        ):  # a diverging method is noticed by its errors
+        # A diverging method is noticed by its errors.
+        with time_in_reserve(session), np.errstate(all="ignore"):
             if not latest:
                 coordinate(session, warm)
             elif session.settings.final_times == "adapt":
@@ -80,8 +78,9 @@ def explain(team: Team, failed: Session, ending: Ending) -> Session | None:
                 Outcome.FAILED, "The solve failed, but the model is feasible. Try another method."
             )
     else:
-        ending.stop = Stop(
-            Outcome.FAILED if ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED) else ending.outcome,
-            f"method={failed.method.name!r} failed, but ADMM solves this model. Use method='admm'.",
-        )
+        advice = "ADMM solves this model: use method='admm'."
+        if ending.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
+            ending.stop = Stop(Outcome.FAILED, f"method={failed.method.name!r} failed, but {advice}")
+        elif ending.stop:
+            ending.stop = replace(ending.stop, message=f"{ending.stop.message} {advice}")
     return None
