@@ -272,6 +272,14 @@ def test_sizes_are_rounded_and_nan_never_leaves():
         ADMM.write_request(QUOTE._replace(price=np.array([1, np.nan])))
 
 
+@given(st.floats(1e-9, 1e9), st.floats(1e-9, 1e9))
+def test_rounding_keeps_the_size_of_a_price_within_half_a_decade(use, cost):
+    survey = ADMM.read_request(example_of(Survey))
+    sizes = ADMM.read_reply(survey, example_of(Sizes))._replace(use_scale=np.full(2, use), cost_scale=cost)
+    heard = ADMM.read_reply(survey, ADMM.write_reply(survey, sizes))
+    assert abs(math.log10(heard.cost_scale / heard.use_scale[0] / (cost / use))) <= 0.5 + 1e-9
+
+
 def test_what_is_not_in_the_table_cannot_be_written():
     for request in TellCost(), Report(*[None] * len(Report._fields)):
         with pytest.raises(Forbidden):

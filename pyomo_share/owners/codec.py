@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from pyomo_share.arrays import Index, Mask, Vector
-from pyomo_share.messages import Offer, Status
+from pyomo_share.messages import Offer, Sizes, Status, Survey
 from pyomo_share.owners.disclosure import EXCHANGES, FIELDS, PLAIN, Field
 from pyomo_share.owners.protocol import Count, Malformed
 
@@ -56,6 +56,8 @@ class Codec(NamedTuple):
     def write_reply(self, request: Any, reply: Any) -> Any:
         """A sub-system that gave NaN says so by its status."""
         writer = _Writer()
+        if isinstance(request, Survey) and isinstance(reply, Sizes):
+            reply = _at_rounded_use(reply)
         written = writer.write(reply, *self._reply_to(request))
         if writer.has_mended and getattr(reply, "status", None) is Status.SOLVED:
             written["status"] = Status.NOT_A_NUMBER.name
@@ -80,6 +82,13 @@ def power_of_ten(sizes: Any) -> Any:
     is_plain = (sizes > 0) & np.isfinite(sizes)
     exponents = np.round(np.log10(np.where(is_plain, sizes, 1.0))).clip(-_LARGEST_POWER, _LARGEST_POWER)
     return np.where(is_plain, 10.0**exponents, sizes)
+
+
+def _at_rounded_use(sizes: Sizes) -> Sizes:
+    """With the cost of the rounded use. Their ratio is the size of a price, and so is rounded only once."""
+    use = sizes.use_scale[(sizes.use_scale > 0) & np.isfinite(sizes.use_scale)]
+    factor = np.exp(np.log(power_of_ten(use) / use).mean()) if len(use) else 1.0
+    return sizes._replace(cost_scale=factor * sizes.cost_scale)
 
 
 class _Writer:
