@@ -132,11 +132,9 @@ class OwnersTeam:
     def _exchange(
         self, number: int, messages: Mapping[str, Any], read: Callable[[str, list[Any]], None] | None = None
     ) -> None:
+        """Send every owner its message, and wait until `read` has accepted every reply."""
         self._send(number, messages)
-        pending, slow_at = (
-            {owner: self._visits[owner] for owner in messages},
-            time.monotonic() + _SLOW_SECONDS,
-        )
+        pending, slow_at = dict(self._visits), time.monotonic() + _SLOW_SECONDS
         while True:
             for owner, visit in list(pending.items()):
                 if visit.decline:
@@ -158,9 +156,8 @@ class OwnersTeam:
                 self._awaited = []
                 return
             is_slow = time.monotonic() > slow_at
-            self._wait_for(
-                list(pending), "to answer", [o for o, v in pending.items() if is_slow or not v.is_present]
-            )
+            overdue = [owner for owner, visit in pending.items() if is_slow or not visit.is_present]
+            self._wait_for(list(pending), "to answer", overdue)
 
     def _send(self, number: int, messages: Mapping[str, Any]) -> None:
         letters = [(self._visits[owner], number, protocol.encode(sent)) for owner, sent in messages.items()]
@@ -190,12 +187,9 @@ class OwnersTeam:
         pending = list(self._visits.values())
         for visit in pending:
             visit.is_over = True
-        self._send(
-            number, {owner: sent for owner, sent in messages.items() if not self._visits[owner].decline}
-        )
-        give_up_at = time.monotonic() + max(
-            min(COURTESY_SECONDS * has_plans, self._deadline.seconds_left), CLOSING_SECONDS
-        )
+        self._send(number, {visit.owner: messages[visit.owner] for visit in pending if not visit.decline})
+        patience = min(COURTESY_SECONDS, self._deadline.seconds_left) if has_plans else 0.0
+        give_up_at = time.monotonic() + max(patience, CLOSING_SECONDS)
         while True:
             pending = [visit for visit in pending if not (visit.reply and visit.reply.number == number)]
             if not any(has_plans or visit.connection for visit in pending) or time.monotonic() > give_up_at:
