@@ -4,7 +4,7 @@ Constants in Greek and the numbers of equations are that paper's. Every array ha
 problems, whose limits are finite in the same places.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,10 +51,9 @@ class Barrier:
         self._damping = _KAPPA_D * (np.abs(other) > _FAR * np.maximum(np.abs(self._limit), 1.0))
 
     @staticmethod
-    def of(
-        lower: Matrix, upper: Matrix, row_lower: Matrix, row_upper: Matrix, relaxation: float
-    ) -> "Barrier":
+    def of(limits: Sequence[Matrix], relaxation: float) -> "Barrier":
         """With a slack for each inequality, and limits relaxed to have an interior (Section 3.5)."""
+        lower, upper, row_lower, row_upper = limits
         limited = np.flatnonzero(row_lower[0] < row_upper[0])
         lower, upper = np.hstack([lower, row_lower[:, limited]]), np.hstack([upper, row_upper[:, limited]])
         return Barrier(
@@ -65,12 +64,12 @@ class Barrier:
             -np.ones(len(limited)),
         )
 
-    def start(self, unknowns: Matrix, rows_at: Callable[[Matrix], Matrix]) -> Matrix:
-        """Values near these unknowns and well inside their limits (Section 3.6)."""
+    def start(self, unknowns: Matrix, rows_at: Callable[[Matrix], Matrix], barrier: float) -> Matrix:
+        """Values near these unknowns and inside their limits (Section 3.6); less far under a weak barrier."""
 
         def margin(limit: Matrix) -> Matrix:
             size = np.minimum(np.maximum(np.abs(limit), 1.0), self.upper - self.lower)
-            return np.where(np.isfinite(limit), _KAPPA_1 * size, 0.0)
+            return np.where(np.isfinite(limit), min(_KAPPA_1, barrier) * size, 0.0)
 
         n, lower, upper = self.unknown_count, self.lower + margin(self.lower), self.upper - margin(self.upper)
         unknowns = np.clip(unknowns, lower[:, :n], upper[:, :n])
@@ -87,6 +86,13 @@ class Barrier:
         """With the multipliers that the limits have on the central path."""
         values = values[:, : self.value_count]
         return Variables(values, 0 * self.goal, barrier / self._gaps(values))
+
+    def warm(self, values: Matrix, multipliers: Matrix, force: Matrix, barrier: float) -> Variables:
+        """With the multipliers of an earlier solution. `force` is that of the limits on the unknowns."""
+        force = np.hstack([force, -self.slack_sign * multipliers[:, self.slack_row]])
+        return Variables(
+            values, multipliers, np.maximum(-self._sign * force[:, self._at], barrier / self._gaps(values))
+        )
 
     def residual(self, values: Matrix, rows: Matrix) -> Matrix:
         residual, slacks = rows - self.goal, values[:, self.unknown_count : self.value_count]
@@ -119,13 +125,15 @@ class Barrier:
         """The fields of Residuals (Eq. 5)."""
         multipliers = np.abs(np.hstack([point.multipliers, point.limit_multipliers]))
         scale = np.maximum(multipliers.sum(axis=1) / max(multipliers.shape[1], 1) / _S_MAX, 1.0)
-        products = point.limit_multipliers * self._gaps(point.values)
+        gaps = self._gaps(point.values)
+        products = point.limit_multipliers * gaps
         return np.column_stack(
             [
                 np.abs(gradient + self.force(point)).max(axis=1, initial=0.0) / scale,
                 np.abs(residual).max(axis=1, initial=0.0),
                 products.min(axis=1, initial=np.inf),
                 products.max(axis=1, initial=0.0),
+                products.sum(axis=1, where=point.limit_multipliers > gaps),
             ]
         )
 

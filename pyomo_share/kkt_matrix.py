@@ -35,6 +35,7 @@ class KktMatrices:
         self._lower = csc_array((np.zeros(len(indices)), indices, starts), shape=(size * count,) * 2)
         self._upper, self.entries = self._lower.T, self._lower.data.reshape(count, len(places))
         self._solver: Pivoting | Static | None = None
+        self._is_rough = False
         if size and count >= _MANY:
             ridge = np.zeros_like(self.entries)
             ridge[:, self._of_values], ridge[:, self._of_rows] = _STATIC_RIDGE, -_STATIC_RIDGE
@@ -75,9 +76,12 @@ class KktMatrices:
     def solve_precisely(self, right: Matrix) -> Matrix:
         """With iterative refinement, for as long as it helps."""
         solution = self.solve(right)
-        if isinstance(self._solver, Static):  # without its ridge, the result would not fit those of `solve`
-            return solution
         residual = right - self._times(solution)
+        if isinstance(self._solver, Static):
+            # Refining the ridge away would not fit the results of `solve`. Huge multipliers make it felt.
+            of_values, of_rows = solution[:, : len(self._of_values)], residual[:, len(self._of_values) :]
+            self._is_rough = bool((_norm(of_rows) > _STATIC_ERROR**2 * _norm(of_values) + _REFINED).any())
+            return solution
         rough = _norm(residual) > _REFINED * _norm(right)
         for _ in range(_MOST_REFINEMENTS):
             if not rough.any():
@@ -91,7 +95,7 @@ class KktMatrices:
 
     def _needs_no_pivots(self, negatives: int) -> bool:
         """Whether the quick factorisation finds all matrices regular, and gets a known solution right."""
-        if not isinstance(self._solver, Static):
+        if not isinstance(self._solver, Static) or self._is_rough:
             return False
         negative, zero = self._solver.factor()
         known = np.tile(np.cos(np.arange(self.size) ** 2.0), (self._count, 1))  # with no pattern of its own

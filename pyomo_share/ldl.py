@@ -14,6 +14,7 @@ from pyomo_share.arrays import Index, Matrix, Vector
 from pyomo_share.thread_bound import ThreadBound
 
 _PIVOT_THRESHOLD = 1e-4
+_FAILURES = feral.FactorError, ValueError  # the latter if a pivot overflows
 
 
 class Pivoting:
@@ -30,7 +31,7 @@ class Pivoting:
         """FERAL's solver cannot change threads. Dask's tasks do, and then factor again."""
         if self._held.get() is None:
             self._held = _new_solver()
-            with suppress(feral.FactorError):
+            with suppress(*_FAILURES):
                 self._held.get().factor(self._matrix)
         return self._held.get()
 
@@ -39,7 +40,7 @@ class Pivoting:
         self._matrix.set_values(self._lower.data)
         try:
             _, inertia = self._solver.factor(self._matrix)
-        except feral.FactorError:
+        except _FAILURES:
             inertia = None
         if inertia is None:
             return np.zeros(self._blocks, np.intp), np.ones(self._blocks, np.intp)

@@ -52,16 +52,19 @@ class Newton:
         self._count, self._sparse, self._barrier = len(agents), first.sparse, first.barrier
         self._common_scale = np.full((self._count, 1), first.cost_scale)
         self._systems = self._model = Systems(
-            self._stack, Barrier.of(*self._stack.limits, first.relaxation), self._stack.cost_scale
+            self._stack, Barrier.of(self._stack.limits, first.relaxation), self._stack.cost_scale
         )
         self._steps: dict[bool, _Step] = {}  # the plain one and the corrected one
 
     def start(self, requests: Sequence[NewtonStart]) -> _Linearisations:
         stack, problem, barrier = self._stack, self._model.problem, self._barrier
-        values, price = problem.start(stack.start, stack.outputs), self._scaled([r.price for r in requests])
+        values, price = (
+            problem.start(stack.start, stack.outputs, barrier),
+            self._scaled([r.price for r in requests]),
+        )
         if not requests[0].warm:
             return self._visit(self._model.for_multipliers(problem.cold(values, barrier), price, barrier))
-        point = problem.centred(values, barrier)._replace(multipliers=stack.start_multipliers)
+        point = problem.warm(values, stack.start_multipliers, stack.start_force, barrier)
         return self._visit(self._model.at(point, price, barrier))
 
     def estimate(self, requests: Sequence[NewtonEstimate]) -> _Linearisations:
@@ -142,16 +145,15 @@ class Newton:
         if not all(np.isfinite(part).all() for part in (concave, outputs, system.gradient, merits)):
             return [None] * self._count
         self._hand_back(point)
+        residuals = systems.problem.residuals(point, system.gradient, system.residual)
+        residuals[:, -1:] *= systems.cost_scale
         return list(
             map(
                 Linearisation,
                 self._stack.uses(outputs),
                 map(Merit._make, merits.tolist()),
                 map(Merit._make, model_merits.tolist()),
-                map(
-                    Residuals._make,
-                    systems.problem.residuals(point, system.gradient, system.residual).tolist(),
-                ),
+                map(Residuals._make, residuals.tolist()),
                 systems.sensitivities(system, concave.astype(int).tolist(), self._sparse),
             )
         )

@@ -72,6 +72,7 @@ class Stack:
         )
         self.start = self._x[:, free] / self._size
         self.start_multipliers = stacked("point.row_multipliers")[:, rows] * row_scale / self.cost_scale
+        self.start_force = stacked("point.bound_multipliers")[:, free] * self._size / self.cost_scale
         self._outputs = np.append(rows, self._nlp.row_count + np.arange(self._nlp.use_count + 1))
         self._output_factor = np.hstack(
             [1 / row_scale, np.ones((len(agents), self._nlp.use_count)), 1 / self.cost_scale]

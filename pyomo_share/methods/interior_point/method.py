@@ -23,19 +23,20 @@ _MOST_ACCEPTABLE = 15  # iterations that are good but for the strictness, as IPO
 def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     """Algorithm A. It ends when it can do no better at a point that is nearly feasible."""
     settings, goal = session.settings, session.settings.tol / _STRICTNESS
-    barrier = _WARM_BARRIER if warm else _MU_0 if session.as_modelled else _COLD_BARRIER
-    whole = Whole(session, settings.barrier * barrier, goal / 10)
+    whole = Whole(session, settings.barrier * _first_barrier(session, warm, goal), goal / 10)
     if (here := whole.start(start.price, warm)) is None:
         raise _failure("cannot evaluate the model just inside its bounds")
     iteration, acceptable, share = Iteration(whole, here, goal), 0, _KAPPA_RESTO
     while True:
         error = max(here.error(0.0) / whole.steepness, here.residuals.feasibility)
-        yield whole.iterate(here, _STRICTNESS * error)
+        # Small products add up, and a penalty that is never paid can make the scale dwarf the cost itself.
+        gap = here.residuals.gap / max(abs(here.merit.cost), whole.steepness / _STRICTNESS)
+        yield whole.iterate(here, max(_STRICTNESS * error, gap))
         acceptable = acceptable + 1 if error <= settings.tol else 0
         if acceptable > _MOST_ACCEPTABLE:
             return
         if error <= goal:  # and yet the loop asks for more
-            iteration.least_barrier = max(whole.steepness * error, whole.barrier) / _STRICTNESS
+            iteration.least_barrier = whole.barrier / _STRICTNESS
         if here.merit.cost < -_DIVERGED:
             raise _failure("has diverged")
         if reached := iteration.advance(here):
@@ -46,6 +47,14 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
         else:
             here, share = (yield from _restore(whole, here, iteration.filter, share, goal)), _AGAIN
             iteration.resume(here)
+
+
+def _first_barrier(session: Session, warm: bool, goal: float) -> float:
+    if not warm:
+        return _MU_0 if session.as_modelled else _COLD_BARRIER
+    # A point that has converged, and that only the audit finds wanting, should not be pushed away.
+    needs_polish = session.errors.worst <= session.settings.tol < session.audit_error
+    return goal if needs_polish else _WARM_BARRIER
 
 
 def _restore(

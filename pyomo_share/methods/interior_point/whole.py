@@ -43,7 +43,7 @@ class Position(NamedTuple):
 
     def error(self, barrier: float) -> float:
         """How far it is from solving the barrier problem (Eq. 5)."""
-        stationarity, feasibility, least, most = self.residuals
+        stationarity, feasibility, least, most, _ = self.residuals
         return max(stationarity, feasibility, most - barrier, barrier - least)
 
 
@@ -79,7 +79,7 @@ class Whole:
         )
         self._row_factor, self._own_cost_scale = counts / self._row_scale, self._weight * self._cost_scale
         low, high = (np.where(counts, limit, 0.0)[None] / self._row_scale for limit in (lower, upper))
-        self._problem = self._model = Barrier.of(_NO_UNKNOWNS, _NO_UNKNOWNS, low, high, relaxation)
+        self._problem = self._model = Barrier.of([_NO_UNKNOWNS, _NO_UNKNOWNS, low, high], relaxation)
         self._schur: SchurComplement | None = None
 
     @property
@@ -101,13 +101,11 @@ class Whole:
         if not all(replies):
             return None
         rows = self._rows(np.concatenate([reply.use for reply in replies]))
-        slacks = self._model.start(_NO_UNKNOWNS, lambda _: rows)
+        slacks = self._model.start(_NO_UNKNOWNS, lambda _: rows, self.barrier)
         if not warm:
             return self._estimate(self._position(self._model.cold(slacks, self.barrier), replies))
         multipliers = price[None] * self._row_scale / self._own_cost_scale
-        return self._position(
-            self._model.centred(slacks, self.barrier)._replace(multipliers=multipliers), replies
-        )
+        return self._position(self._model.warm(slacks, multipliers, _NO_UNKNOWNS, self.barrier), replies)
 
     def factor(self, at: Position, shift: float) -> bool:
         """Prepare to step from a position that has this shift. Says whether the inertia is right."""
@@ -202,12 +200,13 @@ class Whole:
         use, problem = np.concatenate(uses), self._problem
         gradient = self._gradient(shared.values, shared.multipliers)
         own = problem.residuals(shared, gradient, problem.residual(shared.values, self._rows(use)))
-        every = np.vstack([own, residuals])
-        worst = Residuals(*every.max(axis=0).tolist())._replace(least_product=float(every[:, 2].min()))
+        own[:, -1] *= self._own_cost_scale
+        stationarity, feasibility, least, most, gaps = np.vstack([own, residuals]).T
+        worst = stationarity.max(), feasibility.max(), least.min(), most.max(), gaps.sum() / self._cost_scale
         merit = model_merit = self._merit(problem, shared.values, use, merits)
         if self.is_restoring:
             model_merit = self._merit(self._model, shared.values, use, model_merits)
-        return Position(shared, use, merit, model_merit, worst, sensitivities)
+        return Position(shared, use, merit, model_merit, Residuals(*map(float, worst)), sensitivities)
 
     def _merit(self, problem: Barrier, slacks: Matrix, use: Vector, merits: Any) -> Merit:
         (own,) = problem.merit(slacks, self._rows(use), np.zeros(1), self.barrier)
