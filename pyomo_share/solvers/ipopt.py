@@ -13,7 +13,7 @@ from pyomo_share.solvers.verbosity import VERBOSE
 
 SHARPEST = 1e-15  # the least complementarity that IPOPT can reach
 _DIVERGED = 1e15
-_CANCELLING = 1e6  # multipliers this large suggest equalities that repeat each other, up to rounding
+_CANCELLING = 1e9  # multipliers that drown the gradient: equalities repeat each other, up to rounding
 _FAR = 1e6  # a limit this far out only slows IPOPT, and a solve that fails beyond it may have diverged
 _ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
 
@@ -196,7 +196,8 @@ class Ipopt:
         if surplus > 0:
             case = case.widened(slack)
         first = self._run(self._plain, case, deadline)
-        if first.hit_iteration_limit or largest(first.row_multipliers[equal]) < _CANCELLING:
+        suspect = _CANCELLING if first.status is Status.SOLVED else _FAR
+        if first.hit_iteration_limit or largest(first.row_multipliers[equal]) < suspect:
             return first
         if surplus == 0:  # with just as many it ignores the cost
             slack[: np.flatnonzero(equal)[-1]] = 0.0
