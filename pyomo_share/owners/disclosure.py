@@ -97,7 +97,9 @@ FIELDS: dict[type, dict[str, Field]] = {
     newton.NewtonResume: {"barrier": PLAIN},
     newton.NewtonRetreat: {},
     newton.Merit: dict.fromkeys(["violation", "cost", "nearness"], ANY),
-    newton.Residuals: dict.fromkeys(["stationarity", "feasibility", "least_product", "largest_product"], ANY),
+    newton.Residuals: dict.fromkeys(
+        ["stationarity", "feasibility", "least_product", "largest_product", "gap"], ANY
+    ),
     newton.Sensitivity: {
         "drift": ANY_BY_ROW,
         "centring": ANY_BY_ROW,
