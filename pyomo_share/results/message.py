@@ -26,7 +26,8 @@ def closing_message(ending: Ending, decomposition: Decomposition, method: str) -
             f"The search solved {ending.search.combinations} combinations of final times, {verdict}."
         )
     elif ending.horizons and not ending.stop:
-        sentences.append("The final times themselves are heuristic: final_times='search' looks for the best.")
+        remedy = "" if ending.settings.join else ": final_times='search' looks for the best"
+        sentences.append(f"The final times themselves are heuristic{remedy}.")
     return " ".join(filter(None, [*sentences, ending.route]))
 
 
