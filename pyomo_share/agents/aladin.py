@@ -33,8 +33,7 @@ class AladinHalf:
         if request.accept:
             self._accepted[agent] = self._latest[agent]
         if request.step is not None:
-            origin = self._accepted if request.retreat else self._latest
-            agent.point = origin[agent].moved(request.step, agent.problem)
+            agent.point = self._accepted[agent].moved(request.step, agent.problem)
         # Under a weight below its own negative curvature, a sub-system would leave even the optimum.
         stiffness = request.stiffness + self._concavity.get(agent, 0.0)
         return Goal(Quote.plain(request.price), True, stiffness, agent.point.x)

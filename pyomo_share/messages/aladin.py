@@ -9,8 +9,7 @@ from pyomo_share.messages import Status
 class Propose(NamedTuple):
     """Minimise `cost + price . use` near a point, and describe the surroundings in a LocalModel.
 
-    The point is `step` away from the latest model, or with `retreat` from the last accepted one.
-    `accept` first makes the latest model that one.
+    The point is `step` away from the last accepted model. `accept` first makes the latest model that one.
     `stiffness` is the weight of the squared distance, relative to the sub-system's own scales.
     """
 
@@ -18,7 +17,6 @@ class Propose(NamedTuple):
     stiffness: float
     step: Vector | None
     accept: bool
-    retreat: bool
     cost_scale: float  # for a sub-system that has no cost of its own to measure by
 
 

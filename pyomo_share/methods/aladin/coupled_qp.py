@@ -24,6 +24,7 @@ class Step(NamedTuple):
     moves: list[Vector]
     cost_change: float
     violation: Vector  # that the program had to leave
+    total: Vector  # the use of each row that the models expect
 
 
 class CoupledQp:
@@ -37,9 +38,7 @@ class CoupledQp:
         use = np.concatenate([m.use for m in models])
         self._market, self._models = market, models
         self._size = size = np.maximum(market.row_size(use), market.use_scale)
-        self._lower, self._upper = (
-            (limit - market.total(use)) / size for limit in (market.lower, market.upper)
-        )
+        self._total = market.total(use)
         self._widths = widths = [len(m.gradient) for m in models]
         costs = np.array([m.cost_scale or market.cost_scale for m in models])
         self._scale = max(float(np.exp(np.log(costs).mean())), costs.max() / _STEEPEST)
@@ -54,10 +53,16 @@ class CoupledQp:
         adder = sparse.csr_array((1 / size[market.row], (market.row, links)), shape=(len(size), len(use)))
         self._shared = adder @ _block_diagonal(uses, [len(m.use) for m in models], widths)
 
-    def solve(self, price: Vector, damping: float, ceiling: Vector, deadline: Deadline) -> Step | None:
-        """None if PIQP fails. Each shared row has two slacks, priced at `ceiling`, so there is a solution."""
+    def solve(
+        self, price: Vector, damping: float, ceiling: Vector, bend: Vector | float, deadline: Deadline
+    ) -> Step | None:
+        """None if PIQP fails. Each shared row has two slacks, priced at `ceiling`, so there is a solution.
+
+        `bend` is what each row is known to gain over the step, beyond its linearisation.
+        """
         market, size, scale, n = self._market, self._size, self._scale, len(self._gradient)
-        hessian, augmentation, pull = self._convex_hessian(price, damping)
+        lower, upper = ((limit - self._total - bend) / size for limit in (market.lower, market.upper))
+        hessian, augmentation, pull = self._convex_hessian(price, damping, lower, upper)
         rows, slack = market.row_count, sparse.eye_array(market.row_count)
         give = np.sqrt(_GIVE * scale / (size * np.maximum(market.price_scale, np.abs(price))))
         slack_costs = np.concatenate([give * price, ceiling, ceiling]) * np.tile(size, 3) / scale
@@ -67,8 +72,8 @@ class CoupledQp:
             np.append(self._gradient + pull, slack_costs),
             sparse.block_diag([hessian + augmentation, slack_curvature]),
             sparse.block_array([coupling, [self._local, None, None, None]], format="csr"),
-            np.append(self._lower, self._joined("limit_lower")),
-            np.append(self._upper, self._joined("limit_upper")),
+            np.append(lower, self._joined("limit_lower")),
+            np.append(upper, self._joined("limit_upper")),
             np.append(self._joined("step_lower"), np.repeat([-np.inf, 0.0, 0.0], rows)),
             np.append(self._joined("step_upper"), np.full(3 * rows, np.inf)),
         )
@@ -80,9 +85,12 @@ class CoupledQp:
             np.split(move, np.cumsum(self._widths)[:-1]),
             float(self._gradient @ move + move @ (hessian @ move) / 2) * scale,
             (over - under) * size,
+            self._total + size * (self._shared @ move),
         )
 
-    def _convex_hessian(self, price: Vector, damping: float) -> tuple[Any, Any, Vector]:
+    def _convex_hessian(
+        self, price: Vector, damping: float, lower: Vector, upper: Vector
+    ) -> tuple[Any, Any, Vector]:
         """The Hessian to use, and the Hessian and gradient of a term that makes it convex.
 
         The exact Hessian serves if it is convex along the shared rows that bind, as the whole of a network
@@ -97,7 +105,7 @@ class CoupledQp:
             factor = unit_rows(self._shared[binds])
             rows = sparse.diags_array(factor) @ self._shared[binds]
             if (weight := convexifying_weight(exact, rows)) is not None:
-                gap = factor * np.where(price > 0, self._upper, self._lower)[binds]
+                gap = factor * np.where(price > 0, upper, lower)[binds]
                 return exact, weight * (rows.T @ rows) if weight else 0 * exact, -weight * (gap @ rows)
         return exact + sparse.diags_array(convexifier), 0 * exact, 0 * convexifier
 

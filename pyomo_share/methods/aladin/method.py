@@ -18,7 +18,6 @@ _FIRST_STIFFNESS = 1e-2  # relative to each sub-system's own scales
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
 _RELAX, _STIFFEN = 0.2, 10.0
 _SHORTEN = 0.5
-_NEAR = 0.1  # the relative error within which a failed step is given a second one
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
 _CEILING = (
     30  # times the dearest user's price scale, or times itself once reached: what the QP charges for a slack
@@ -28,17 +27,21 @@ _NOISE = 1e-8  # of the cost: the local solves cannot tell a smaller gain from a
 
 
 def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
-    """A step that fails is shortened. Near a solution it is first followed by one more, since curvature alone
-    can spoil the merit of a good step: the watchdog technique of Chamberlain et al. (1982).
-    """
+    """A step that fails is corrected for the curvature of the shared rows (Fletcher 1982), then shortened."""
     market, trust, price = session.market, _TrustRegion(session, warm), start.price
     ceiling = _CEILING * np.abs(price)
     moves: Sequence[Vector | None] = [None] * len(market.subsystem_names)
     base: _Base | None = None
-    accept, retreat, may_go_on = False, False, False
+    accept = False
+
+    def solve(program: CoupledQp, bend: Vector | float = 0.0) -> Step:
+        while (step := program.solve(price, trust.damping, ceiling, bend, session.deadline)) is None:
+            trust.shrink()  # more damping makes the program better conditioned
+        return step
+
     while True:
         requests = [
-            Propose(own, trust.penalty, move, accept, retreat, market.cost_scale)
+            Propose(own, trust.penalty, move, accept, market.cost_scale)
             for own, move in zip(market.post(price), moves, strict=True)
         ]
         models = session.ask(requests, "aladin")
@@ -46,21 +49,20 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         iterate = Iterate(price, use, local_error=error, cost=sum(m.cost for m in models))
         yield iterate
 
-        errors = market.errors(iterate)
-        accept = trust.accepts(errors, base, models)
-        retreat, may_go_on = not (accept or (may_go_on and errors.worst < _NEAR)), accept
-        if base and retreat:
+        was_full_step, accept = accept, trust.accepts(market.errors(iterate), base, models)
+        if accept or base is None:
+            program = CoupledQp(market, models)
+            ceiling = np.maximum(ceiling, _CEILING * program.dearest_price)
+            base = _Base(models, price, step := solve(program))
+            price, moves = step.price, step.moves
+        elif was_full_step:
+            step = solve(program, bend=market.total(use) - base.step.total)
+            price, moves = step.price, step.moves
+        else:
             trust.shrink()
             base = base._replace(length=_SHORTEN * base.length)
             price = base.price + base.length * (base.step.price - base.price)
             moves = [base.length * move for move in base.step.moves]
-            continue
-        program = CoupledQp(market, models)
-        ceiling = np.maximum(ceiling, _CEILING * program.dearest_price)
-        while (step := program.solve(price, trust.damping, ceiling, session.deadline)) is None:
-            trust.shrink()  # more damping makes the program better conditioned
-        base = _Base(models, price, step) if accept else base
-        price, moves = step.price, step.moves
         ceiling = np.where(np.abs(price) > 0.9 * ceiling, _CEILING * ceiling, ceiling)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from pyomo_share.arrays import Vector, without_beyond
+from pyomo_share.arrays import Vector, largest, without_beyond
 from pyomo_share.deadline import Deadline
 
 _ACCURACY = 1e-11
@@ -53,7 +53,10 @@ class QuadraticProgram(NamedTuple):
         multipliers = np.zeros(len(low))
         multipliers[equal], multipliers[limited] = result.y, result.z_u - result.z_l
         info = result.info
-        residual = max(min(info.primal_res, info.primal_res_rel), min(info.dual_res, info.dual_res_rel))
+        absolute = info.primal_res, info.dual_res, info.duality_gap
+        residual = largest(
+            np.minimum(absolute, (info.primal_res_rel, info.dual_res_rel, info.duality_gap_rel))
+        )
         is_usable = status == piqp.PIQP_SOLVED or residual < _USABLE
         return (result.x.copy(), multipliers) if is_usable and np.isfinite(result.x).all() else None
 
