@@ -63,7 +63,6 @@ FIELDS: dict[type, dict[str, Field]] = {
         "stiffness": PLAIN,
         "step": Field("v"),
         "accept": PLAIN,
-        "retreat": PLAIN,
         "cost_scale": SIZE,
     },
     LocalModel: {
