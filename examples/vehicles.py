@@ -1,4 +1,7 @@
-"""Electric vehicles behind one transformer, planned again each hour as new ones arrive."""
+"""Electric vehicles behind one transformer, planned again each hour as new ones arrive.
+
+The depot has time for only a few rounds, so it acts on a plan that fits the transformer, optimal or not.
+"""
 
 import math
 
@@ -11,6 +14,7 @@ import pyomo_share as ps
 VEHICLES = {"van": (0, 10, 60), "taxi": (2, 8, 40), "estate": (3, 12, 50), "compact": (5, 12, 30)}
 CHARGER, EFFICIENCY = 11, 0.95  # kW
 WEAR = 0.002  # EUR/(kW^2 h)
+ROUNDS = 4
 
 
 def tariff(t):
@@ -52,15 +56,15 @@ def main():
     solver, charged, plans = pyo.SolverFactory("dual_share"), dict.fromkeys(VEHICLES, 0.0), []
     for now in range(12):
         m = depot(now, charged)
-        # One vehicle has nobody to share with. Otherwise last hour's prices are a good start.
-        method = "admm" if len(m.vehicle) > 1 else "monolithic"
-        results = solver.solve(m, method=method, warmstart=True, check=True)
-        pyo.assert_optimal_termination(results)
-        plans.append(results.share)
+        # Last hour's prices are a good start.
+        share = solver.solve(m, max_rounds=ROUNDS, anytime=True, warmstart=True, check=True).share
+        if share.status not in ("optimal", "feasible"):
+            raise SystemExit(share.message)
+        plans.append(share)
         charged |= {name: b.energy[now + 1].value for name, b in m.vehicle.items()}
         powers = ", ".join(f"{name} {b.power[now].value:.1f}" for name, b in m.vehicle.items())
-        congestion = results.share.prices["price_per_time"].iloc[0]
-        print(f"{12 + now}:00  congestion {congestion:.3f} EUR/kWh  kW: {powers}")
+        congestion = share.prices["price_per_time"].iloc[0]
+        print(f"{12 + now}:00  {share.status:8}  congestion {congestion:.3f} EUR/kWh  kW: {powers}")
     print("Charged in kWh:", {name: round(energy, 1) for name, energy in charged.items()})
     return plans, charged
 

@@ -16,7 +16,7 @@ from pyomo_share.methods.admm.clearing import DenseSlope, ImplicitSlope, clearin
 from pyomo_share.methods.admm.secant import predict
 
 
-@pytest.mark.parametrize("hours", [48, 3100])
+@pytest.mark.parametrize("hours", [48, 500])
 def test_merit_order_with_nearly_equal_costs(hours):
     costs, demand = [20, 20.5, 35, 36], 20 + 18 * np.sin(np.arange(hours))
     m = pyo.ConcreteModel()

@@ -1,6 +1,9 @@
 """Each example, checked against the monolithic solve."""
 
 import importlib
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import reactors
@@ -30,11 +33,24 @@ def test_reactors_with_flags():
 
 def test_vehicles():
     plans, charged = vehicles.main()
+    assert {share.status for share in plans} == {"optimal", "feasible"}
     for share in plans:
-        assert_checked(share)
+        headroom = share.prices["time"].map(vehicles.headroom)
+        assert (share.usage.sum(axis=1) <= headroom + 1e-3).all()
+        if share.status == "optimal":
+            assert_checked(share)
     assert charged == approx({name: wanted for name, (*_, wanted) in vehicles.VEHICLES.items()}, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["chemical_site", "flowsheet"])
 def test_static_site_and_flowsheet(name):
     assert_checked(importlib.import_module(name).main())
+
+
+def test_the_benchmark_suite_solves_a_model_as_highs_does():
+    script = Path(reactors.__file__).parent / "benchmarks" / "suite.py"
+    command = [sys.executable, script, "--models", "small network", "--solvers", "HiGHS", "admm"]
+    row = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
+    highs, admm = (cell.strip() for cell in row.split("|")[-3:-1])
+    assert float(highs) >= 0
+    assert admm.endswith(")")  # its rounds, which are given only with the same objective
