@@ -138,7 +138,7 @@ class Agent:
 
     @answer.register
     def _report(self, request: Report, _: Deadline) -> Plan:
-        return write_plan(self.problem, self.point, self.scales, self._horizon, request)
+        return write_plan(self.problem, self.point, self.scales, request)
 
     def adopt(self, goal: Goal, deadline: Deadline) -> Status:
         """Make the minimiser of a goal the current plan."""

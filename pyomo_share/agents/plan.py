@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from pyomo_share.arrays import Index, Vector, excess, largest_by, sum_by
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.backends.unreduced import unreduced
-from pyomo_share.messages import Plan, Report, SetHorizon
+from pyomo_share.messages import Plan, Report
 from pyomo_share.solvers.local import Scales
 
 _VIOLATED = 1e-6  # of a row's scale
@@ -16,9 +16,7 @@ _NUDGE = 1e-6  # likewise
 _RIDGE = 1e-14  # for removed rows that repeat each other
 
 
-def write_plan(
-    problem: Problem, point: Point, scales: Scales, horizon: SetHorizon | None, request: Report
-) -> Plan:
+def write_plan(problem: Problem, point: Point, scales: Scales, request: Report) -> Plan:
     part, nlp = problem.part, problem.nlp
     outputs, (values,) = problem.outputs(point.x), nlp.values(point.x, problem.parameters)
 

@@ -119,10 +119,13 @@ def _condensed(model: LocalModel) -> tuple[Matrix, LocalModel]:
     hessian = basis.T @ _times(model.hessian, basis, n)
     curvature, rotation = np.linalg.eigh(hessian)
     if len(curvature) and curvature[0] < -_FLAT * largest(curvature):
-        # Flipping curvature across a binding limit would spoil that along it, and the fast convergence.
+        # Only the curvature along the limits that bind matters, and flipping the rest would spoil it.
         binding = kept & (np.minimum(-lower, upper) < _TOUCHING)
         across = normals[binding] / length[binding, None]
-        curvature, rotation = np.linalg.eigh(hessian - _OUTWEIGH * curvature[0] * across.T @ across)
+        reach, directions = np.linalg.eigh(across.T @ across)
+        along = directions[:, reach < _FLAT] @ directions[:, reach < _FLAT].T
+        weight = -_OUTWEIGH * curvature[0]
+        curvature, rotation = np.linalg.eigh(along @ hessian @ along + weight * across.T @ across)
     basis, diagonal, free = basis @ rotation, np.arange(len(curvature)), np.full(len(curvature), np.inf)
     return basis, model._replace(
         gradient=model.gradient @ basis,
