@@ -10,7 +10,7 @@ _KAPPA_W_DOWN, _KAPPA_W_UP, _KAPPA_W_FIRST_UP = 1 / 3, 8.0, 100.0
 _P_MAX, _KAPPA_SOC = 4, 0.99
 _KAPPA_F = 0.999
 _MOST_SHORTENED = 4  # iterations in a row, before the filter is suspected
-_CRAWL = 10  # shortened steps that fail to halve the violation, before restoration is the better way
+_CRAWL = 5  # shortened steps that fail to halve the violation, before restoration is the better way
 _TRIALS_A_ROUND = 8
 
 
@@ -20,7 +20,7 @@ class Iteration:
     def __init__(self, whole: Whole, first: Position, goal: float) -> None:
         """`goal` is the error to aim for, with slopes of the cost taken as one."""
         self._whole = whole
-        self.least_barrier = whole.steepness * goal / _KAPPA_EPSILON
+        self.least_barrier = whole.steepness * goal / _KAPPA_EPSILON**2
         self.filter = Filter(first.merit, whole.barrier)
         self._last_shift = 0.0
         self._tiny_steps = self._shortened = 0
@@ -96,7 +96,7 @@ class Iteration:
         filter accepts it. Otherwise all go as far as the one that is stopped first. So they always do in the
         attempt that is to be IPOPT's own.
         """
-        may_take = step.is_even or not self._whole.as_modelled
+        may_take = step.is_even or not (self._whole.as_modelled or self._whole.is_restoring)
         if may_take and self._takes(here, plain, step.reached, plain.longest):
             return True, step.reached
         if step.is_even:

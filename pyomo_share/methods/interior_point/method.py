@@ -11,8 +11,7 @@ from pyomo_share.methods.interior_point.filter import Filter
 from pyomo_share.methods.interior_point.iteration import Iteration
 from pyomo_share.methods.interior_point.whole import Position, Whole
 
-# In our scales the paper's first barrier is too weak to keep a linear program near its central path.
-_MU_0, _COLD_BARRIER, _WARM_BARRIER = 0.1, 1.0, 1e-2
+_MU_0, _WARM_BARRIER = 0.1, 1e-2
 _STRICTNESS = 100  # the audit judges in scales from the answer, which may be this much smaller than ours
 _KAPPA_RESTO = 0.9
 _AGAIN = 1e-3  # what a later restoration phase may leave, as under IPOPT's expect_infeasible_problem
@@ -23,7 +22,7 @@ _MOST_ACCEPTABLE = 15  # iterations that are good but for the strictness, as IPO
 def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     """Algorithm A. It ends when it can do no better at a point that is nearly feasible."""
     settings, goal = session.settings, session.settings.tol / _STRICTNESS
-    whole = Whole(session, settings.barrier * _first_barrier(session, warm, goal), goal / 10)
+    whole = Whole(session, settings.barrier * _first_barrier(session, start, warm, goal), goal / 10)
     if (here := whole.start(start.price, warm)) is None:
         raise _failure("cannot evaluate the model just inside its bounds")
     iteration, acceptable, share = Iteration(whole, here, goal), 0, _KAPPA_RESTO
@@ -49,9 +48,11 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
             iteration.resume(here)
 
 
-def _first_barrier(session: Session, warm: bool, goal: float) -> float:
+def _first_barrier(session: Session, start: Iterate, warm: bool, goal: float) -> float:
     if not warm:
-        return _MU_0 if session.as_modelled else _COLD_BARRIER
+        # From a start that misses the shared rows, a weak barrier lets linear programs leave the central path.
+        missed = session.market.errors(start).feasibility
+        return _MU_0 if session.as_modelled else min(max(_MU_0, missed), 1.0)
     # A point that has converged, and that only the audit finds wanting, should not be pushed away.
     needs_polish = session.errors.worst <= session.settings.tol < session.audit_error
     return goal if needs_polish else _WARM_BARRIER
