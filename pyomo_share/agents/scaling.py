@@ -46,7 +46,10 @@ def settled_scales(
     """Scales from a solution, whose magnitudes can be believed."""
     slope = Slope(*map(_finite, slope))
     constants = _constants(problem, x, slope, previous.variable)
-    noise = max(_NOISE, _RESIDUE * min(largest(x / previous.variable), 1.0)) * previous.variable
+    # A sub-system that is switched off holds only residue. Its scales are right if others fill its rows.
+    by_others = np.divide(row_size, previous.use, out=np.zeros(len(row_size)), where=previous.use > 0)
+    fullest = max(largest(x / previous.variable), largest(by_others))
+    noise = max(_NOISE, _RESIDUE * min(fullest, 1.0)) * previous.variable
     known = np.where(np.abs(x) > noise, np.abs(x), 0.0)
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
