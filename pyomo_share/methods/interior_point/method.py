@@ -50,7 +50,7 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
 
 def _first_barrier(session: Session, start: Iterate, warm: bool, goal: float) -> float:
     if not warm:
-        # From a start that misses the shared rows, a weak barrier lets linear programs leave the central path.
+        # From a start that misses the shared rows, a weak barrier lets an LP leave the central path.
         missed = session.market.errors(start).feasibility
         return _MU_0 if session.as_modelled else min(max(_MU_0, missed), 1.0)
     # A point that has converged, and that only the audit finds wanting, should not be pushed away.
