@@ -13,7 +13,7 @@ from pyomo_share.messages import Quote
 from pyomo_share.methods.admm.penalties import Penalties
 from pyomo_share.methods.admm.secant import predict
 
-_FIRST_REACH, _INFORMED_REACH = 2.0, 20.0  # in lengths of the residual
+_FIRST_REACH, _INFORMED_REACH = 4.0, 20.0  # in lengths of the residual
 _SETBACK = 2.0  # times the best residual in memory
 _WORSE, _DRIFT_ROUNDS = 1.1, 12
 
@@ -69,11 +69,12 @@ def _clear(market: Market, answer: Answer, penalty: Vector) -> tuple[Vector, Vec
 class _Accelerator:
     """Moves from ADMM's step towards the secant prediction, as far as predictions have proved good.
 
-    Setbacks shrink its reach, which in the limit leaves plain ADMM.
+    Setbacks shrink its reach, which in the limit leaves plain ADMM at half its step.
     """
 
     def __init__(self, market: Market, memory: int, secant_pairs: Sequence[Answer]) -> None:
         self._market = market
+        self._last = np.zeros(market.row_count), np.zeros(len(market.row))  # the prices and targets sent
         self._answers: deque[Answer] = deque(maxlen=memory + 1)
         self.secant_pairs = deque(secant_pairs, maxlen=memory)
         self._reach, self._held_back = _INFORMED_REACH if secant_pairs else _FIRST_REACH, False
@@ -97,7 +98,11 @@ class _Accelerator:
         distance = float(np.linalg.norm(root * (best_use - target) - (best_price - price)[market.row] / root))
         self._held_back = distance > self._reach * residual
         share = self._reach * residual / distance if self._held_back else 1.0
-        return price + share * (best_price - price), target + share * (best_use - target)
+        price, target = price + share * (best_price - price), target + share * (best_use - target)
+        if self._reach < 1 / 2:  # a non-convex model may be swinging between two points
+            price, target = (price + self._last[0]) / 2, (target + self._last[1]) / 2
+        self._last = price, target
+        return price, target
 
     def _residual(self, answer: Answer, penalty: Vector) -> float:
         """The length of the Douglas-Rachford step, which plain ADMM never lengthens on a convex model."""

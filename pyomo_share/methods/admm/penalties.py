@@ -11,6 +11,7 @@ from pyomo_share.coordinator.stall import Stall
 
 _FIRST = 0.1  # in price scales per use scale
 _RANGE = 1e8
+_LEAN = 0.7  # of the balanced penalty: a little less crosses a flat optimum in fewer rounds
 _STEP = 4.0  # the most that a penalty changes in a round
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
 _CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
@@ -47,7 +48,8 @@ class Penalties:
         if self._past:
             rows = self._market.row[self._concave(self._past[-1], now)[self._market.owner]]
             self._least[rows] = np.minimum(2 * self.current, self._natural * _RANGE)[rows]
-            move = np.log(np.sqrt(self._imbalance(self._past[0], now, priced)).clip(1 / _STEP, _STEP))
+            wanted = _LEAN * self._imbalance(self._past[0], now, priced)
+            move = np.log(np.sqrt(wanted).clip(1 / _STEP, _STEP))
             self._stride[move * self._last_move < 0] *= _SETTLING
             self._last_move = np.where(move != 0, move, self._last_move)
             self.full = np.clip(self.full * np.exp(self._stride * move), self._least, self._natural * _RANGE)
