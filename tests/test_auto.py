@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 from reactors import plant
-from support import optimum, solve, wishes
+from support import optimum, solve, values, wishes
 
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.decompose.decomposition import decompose
@@ -46,6 +46,15 @@ def test_a_model_that_shares_nothing():
 def test_a_fleet_goes_to_interior_point():
     assert order(plant([0] * 20, dt=16))[0] == "interior_point"
     assert order(plant([0] * 3, dt=16))[0] == "monolithic"
+
+
+def test_integers_go_to_column_generation():
+    model = wishes(capacity=6.5)
+    for x in model.x.values():
+        x.domain, x.bounds = pyo.Integers, (-5, 10)
+    share = solve(model, method="auto").share
+    assert "chose column_generation" in share.message
+    assert values(model) == approx([-1, 2, 5])
 
 
 def test_workers_and_block_solver_are_respected():

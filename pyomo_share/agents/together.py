@@ -11,7 +11,8 @@ from pyomo_share.agents.attempts import OUTGROWN
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
-from pyomo_share.solvers.batch import Batch, Layout
+from pyomo_share.solvers.batch import Batch
+from pyomo_share.solvers.block import Layout
 from pyomo_share.solvers.embedded import Embedded
 from pyomo_share.solvers.local import Goal
 from pyomo_share.solvers.warm import WarmSolver

@@ -152,7 +152,7 @@ class WarmSolver:
         residual = np.abs(self._gradient + self._by_value(state.force)) * batch.is_free
         residual[batch.rows] += np.abs(self._rows - state.values[batch.rows])
         idle = largest_by(self._owner, np.minimum(state.room, state.force), batch.count)
-        return np.maximum(batch.worst(residual), idle) + 0 * batch.costs
+        return np.where(np.isfinite(batch.costs), np.maximum(batch.worst(residual), idle), np.nan)
 
     def _factor(self, state: _State, wanted: Mask) -> None:
         stiffness = sum_by(self._value, state.force / state.room, len(state.values))
