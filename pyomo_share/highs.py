@@ -54,11 +54,18 @@ def solve(highs: highspy.Highs, deadline: Deadline) -> ModelStatus:
     return highs.getModelStatus()
 
 
-def branch(highs: highspy.Highs, deadline: Deadline, seconds: float = math.inf) -> ModelStatus:
-    """Solve a program with integers. Ctrl-C or the end of its time leaves the best plan found."""
+def branch(highs: highspy.Highs, deadline: Deadline, seconds: float, least_nodes: int = 0) -> ModelStatus:
+    """Solve a program with integers. Ctrl-C or the end of its time leaves the best plan found.
+
+    It may overrun `seconds`, but not the deadline, to get through `least_nodes`.
+    """
     own = Deadline(seconds)
-    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(deadline.expired or own.expired))
-    _run(highs, min(seconds, deadline.seconds_left))
+
+    def watch(event: Any) -> None:
+        event.interrupt(deadline.expired or (own.expired and event.data_out.mip_node_count >= least_nodes))
+
+    highs.cbMipInterrupt.subscribe(watch)
+    _run(highs, min(math.inf if least_nodes else seconds, deadline.seconds_left))
     return highs.getModelStatus()
 
 

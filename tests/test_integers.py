@@ -14,6 +14,10 @@ from pyomo.gdp import Disjunction
 from support import objective, optimum, random_convex, solve, values, wishes
 
 import pyomo_share as ps
+from pyomo_share.messages import Status
+from pyomo_share.methods.column_generation import method as column_generation
+from pyomo_share.solvers.mixed.program import Solution
+from pyomo_share.solving.integer.joint import Joint
 from pyomo_share.solving.integer.search import Search
 
 BOTH = ["column_generation", "monolithic"]
@@ -256,6 +260,17 @@ def test_a_round_limit_leaves_room_for_a_plan(rounds):
     assert share.status in ("feasible", "optimal")
     assert share.rounds <= rounds
     assert share.bound - 1e-9 <= best <= objective(m) + 1e-9
+    assert_feasible(m)
+
+
+def test_prices_that_are_cut_short_still_draw_out_the_columns_of_a_plan(monkeypatch):
+    monkeypatch.setattr(column_generation, "_FOR_RELAXATION", 0.0)
+    monkeypatch.setattr(column_generation, "_FOR_PRICES", 0.0)
+    monkeypatch.setattr(Joint, "improve", lambda *_: Solution(Status.FAILED))
+    m = heaters()
+    share = solve(m, gap=0.99).share
+    assert share.history["step"].tolist().count("column_generation") == 1
+    assert share.status == "optimal"
     assert_feasible(m)
 
 

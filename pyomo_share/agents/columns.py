@@ -18,9 +18,11 @@ from pyomo_share.solvers.mixed.program import BlockSolver, Effort, Program, Solu
 from pyomo_share.solvers.mixed.solver import MixedSolver
 
 _NODES = 10_000  # for one answer; the bound of a search that is cut short still holds
+_FIRST_NODES = 1_000_000  # to find any plan at all
 _DIGITS = 9  # to which scaled plans must agree to count as one
 _FIRST_REACH, _MORE_REACH = 1e3, 10.0  # times its scale: how far a variable with no bound is followed
 _DIVERGED = 1e4  # times that reach
+_PERHAPS_ENDLESS = Status.UNBOUNDED, Status.FAILED
 
 
 class ColumnHalf:
@@ -30,17 +32,17 @@ class ColumnHalf:
         self._bidders, self._deadline = [_Bidder(agent) for agent in agents], deadline
 
     def answer(self, requests: Sequence[Any]) -> list[Any]:
-        pairs = zip(self._bidders, requests, strict=True)
         if not isinstance(requests[0], Price):
-            return [bidder.answer(request) for bidder, request in pairs]
-        proposals, round_ = [], Deadline(requests[0].seconds)
-        for done, (bidder, request) in enumerate(pairs):
+            return [bidder.answer(request) for bidder, request in zip(self._bidders, requests, strict=True)]
+        proposals, round_ = {}, Deadline(requests[0].seconds)
+        # If the time does not reach for all, those who have answered least often go first.
+        for k in sorted(range(len(requests)), key=lambda k: self._bidders[k].answers):
             self._deadline.check()
-            # Most need far less than their share of the time, so a hard one may take more.
-            seconds = round_.seconds_left / math.sqrt(len(requests) - done)
-            proposals.append(bidder.propose(request, seconds, self._deadline))
+            # Many need less than their share of the time, so a hard one may take twice its own.
+            seconds = round_.seconds_left * 2 / (len(requests) - len(proposals) + 1)
+            proposals[k] = self._bidders[k].propose(requests[k], seconds, self._deadline)
         self._deadline.check()
-        return proposals
+        return [proposals[k] for k in range(len(requests))]
 
 
 class _Bidder:
@@ -54,32 +56,32 @@ class _Bidder:
         self._points: list[Vector] = []
         self._columns: dict[tuple[bool, bytes], Column] = {}
         self._patterns: dict[bytes, int] = {}
-        self._reach = _FIRST_REACH
+        self._reach, self.answers = _FIRST_REACH, 0
 
     def propose(self, request: Price, seconds: float, deadline: Deadline) -> Proposal:
         program, weights = self._program, np.append(request.price, request.with_cost)
-        is_relaxed = request.is_relaxed and bool(program.is_integer.any())
-        effort = Effort(request.allowance, nodes=_NODES, seconds=seconds)
-        task = Task(
-            weights,
-            program.lower,
-            program.upper,
-            is_relaxed,
-            effort,
-            known=None if is_relaxed else self._best(weights),
+        task = Task(weights, program.lower, program.upper, known=self._best(weights, request.is_relaxed))
+        is_late = seconds <= 0 and task.known is not None  # its relaxation still gives a bound
+        is_relaxed = (request.is_relaxed or is_late) and bool(program.is_integer.any())
+        task = task._replace(
+            is_relaxed=is_relaxed, effort=Effort(request.allowance, nodes=_NODES, seconds=seconds)
         )
+        self.answers += not is_relaxed
         found = self._solver.solve(task, deadline)
-        if not found.points and not found.is_complete:
-            if self._patterns:  # it has made proposals before
-                return Proposal(Status.SOLVED, found.bound, ())
+        rays: list[Column] = []
+        if self._has_diverged(found) or (found.is_complete and found.status in _PERHAPS_ENDLESS):
+            found, rays = self._follow(task, deadline)
+        if not found.points and task.known is None and found.status is Status.FAILED:
             found = self._any_plan(task, deadline)
-        elif found.status in (Status.UNBOUNDED, Status.FAILED) or self._has_diverged(found):
-            return self._follow(task, deadline)
-        return Proposal(found.status, found.bound, tuple(map(self._column, found.points)))
+        # One that has a plan is never infeasible, and a round without its answer merely proves nothing.
+        status = Status.SOLVED if task.known is not None else found.status
+        return Proposal(status, found.bound, (*map(self._column, found.points), *rays))
 
-    def _best(self, weights: Vector) -> Vector | None:
+    def _best(self, weights: Vector, is_relaxed: bool) -> Vector | None:
         """Among the plans so far. A search that starts from it can prune from the first node on."""
-        plans = [c for c in self._columns.values() if c.pattern != FRACTIONAL and not c.is_ray]
+        plans = [
+            c for c in self._columns.values() if (is_relaxed or c.pattern != FRACTIONAL) and not c.is_ray
+        ]
         if not plans:
             return None
         return self._points[
@@ -87,7 +89,9 @@ class _Bidder:
         ]
 
     def _any_plan(self, task: Task, deadline: Deadline) -> Solution:
-        found = self._solver.solve(task._replace(weights=0 * task.weights, effort=Effort()), deadline)
+        found = self._solver.solve(
+            task._replace(weights=0 * task.weights, effort=Effort(nodes=_FIRST_NODES)), deadline
+        )
         return found._replace(bound=-math.inf)
 
     def _has_diverged(self, found: Solution) -> bool:
@@ -98,7 +102,7 @@ class _Bidder:
         is_open = np.isinf(program.lower) | np.isinf(program.upper)
         return largest((found.points[0] / program.size)[is_open]) > _DIVERGED * self._reach
 
-    def _follow(self, task: Task, deadline: Deadline) -> Proposal:
+    def _follow(self, task: Task, deadline: Deadline) -> tuple[Solution, list[Column]]:
         """Where there is no least value, propose a ray; failing that, the best plan within a wide box."""
         program, rays = self._program, []
         if (direction := endless_direction(program, task.weights, deadline)) is not None:
@@ -110,7 +114,7 @@ class _Bidder:
             found = self._solver.solve(task._replace(lower=lower, upper=upper), deadline)
             if found.status is Status.INFEASIBLE:  # which may be the box's fault
                 found = self._any_plan(task, deadline)
-        return Proposal(found.status, -math.inf, (*map(self._column, found.points), *rays))
+        return found._replace(bound=-math.inf), rays
 
     @singledispatchmethod
     def answer(self, request: Any) -> Any:

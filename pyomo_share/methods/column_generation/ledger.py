@@ -63,7 +63,7 @@ class Ledger:
         """Take the bounds that all sub-systems have proved at one price."""
         bound = self.dual_value(price, bounds)
         self._proofs.append((price, bounds))
-        if not is_relaxed and bound > self._price_bound:
+        if not is_relaxed and bound >= self._price_bound:
             self.price, self._price_bound = price, bound
         self.raise_bound(bound)
 

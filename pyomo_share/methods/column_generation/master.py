@@ -53,6 +53,8 @@ class Master:
         solver.changeColsCost(2 * rows, np.arange(2 * rows, dtype=np.int32), terms)
         status = highs.solve(solver, deadline)
         deadline.check()
+        if status == ModelStatus.kTimeLimit:
+            raise deadline.stop
         if status in (ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible):
             return None
         if status != ModelStatus.kOptimal:

@@ -15,11 +15,11 @@ _FOR_RELAXATION, _FOR_PRICES = 0.25, 0.6  # of the time and of the rounds that a
 _RELAXATION_SHARE, _HULL_SHARE = 1.0, 0.1  # of the gap: how near each phase aims to come to its best bound
 
 
-def find_prices(ledger: Ledger, relax_first: bool) -> Iterator[bool]:
+def find_prices(ledger: Ledger, relax_first: bool) -> Iterator[None]:
     """Raise the bound as far as prices can.
 
     It pauses when the time or the rounds run short, so that a plan can be found with the rest, and at the
-    end. Each time it yields whether it is done.
+    end.
     """
     session = ledger.session
     region = Region(session.market.admissible(session.iterate.price), session.market.price_scale)
@@ -28,8 +28,8 @@ def find_prices(ledger: Ledger, relax_first: bool) -> Iterator[bool]:
     hull, is_done = Pricing(ledger, region, False, _HULL_SHARE), False
     while not is_done:
         is_done = _advance(ledger, hull, _FOR_PRICES)
-        blend(ledger, hull.mix)  # it is a plan if no sub-system mixes patterns
-        yield is_done
+        blend(ledger, hull.best_mix())  # it is a plan if no sub-system mixes patterns
+        yield
 
 
 def _advance(ledger: Ledger, pricing: Pricing, share: float) -> bool:
@@ -40,7 +40,8 @@ def _advance(ledger: Ledger, pricing: Pricing, share: float) -> bool:
     while True:
         is_done = pricing.round(until)
         session.close_round()
-        if is_done or until.lap() > until.seconds_left or session.rounds >= last_round:
+        needed = until.lap() * (session.rounds > 1)  # the first round also sets the solvers up
+        if is_done or needed > until.seconds_left or session.rounds >= last_round:
             return is_done
 
 

@@ -35,6 +35,7 @@ _PLAIN_SEARCH = {
     "mip_pool_soft_limit": 1,
     "mip_improving_solution_save": True,
 }
+_FIRST_DIVE = 20  # nodes; an answer that is cut short before them is of no use as a column
 _SMALL = 1_000  # integer variables
 
 
@@ -105,13 +106,13 @@ class Milp:
         }
         if effort.nodes is not None:
             options["mip_max_nodes"] = effort.nodes
-        if self._is_single and program.is_integer.sum() <= _SMALL:
+        if is_small := self._is_single and program.is_integer.sum() <= _SMALL:
             options |= _PLAIN_SEARCH
         solver = highs.load(statement, **options)
         if task.known is not None:
             every = np.arange(len(task.known), dtype=np.int32)
             solver.setSolution(len(every), every, task.known / program.size)
-        status = highs.branch(solver, deadline, effort.seconds)
+        status = highs.branch(solver, deadline, effort.seconds, _FIRST_DIVE if is_small else 0)
         if status != ModelStatus.kOptimal and status not in _LIMITS:
             return Solution(_STATUS.get(status, Status.FAILED))
         bound, best = solver.getInfoValue("mip_dual_bound")[1], highs.values(solver)

@@ -91,7 +91,7 @@ class GapRun:
                     return
         except Stop as stop:
             by_callback = stop.outcome is Outcome.INTERRUPTED and not session.deadline.expired
-            if by_callback and session.settings.anytime and ledger.plan is None:
+            if ledger.plan is None and by_callback and session.settings.anytime:
                 session.observers.clear()
                 Search(ledger, self._joint).run()
             raise
