@@ -17,6 +17,7 @@ _KAPPA_1 = 1e-2
 _TAU_MIN = 0.99
 _KAPPA_SIGMA = 1e10
 _KAPPA_D = 1e-4
+_KAPPA_D_SCALED = 1e-2  # or a value that costs nothing drifts so far that the loop takes new scales
 _S_MAX = 100.0
 _RHO = 1e3
 _FIRST_MULTIPLIER = 10.0  # times the barrier: one, with the paper's first barrier
@@ -35,10 +36,10 @@ class Barrier:
     """Values within limits, and rows of the unknowns that equal a goal once their slacks are added."""
 
     def __init__(
-        self, lower: Matrix, upper: Matrix, goal: Matrix, slack_row: Index, slack_sign: Vector
+        self, lower: Matrix, upper: Matrix, goal: Matrix, slack_row: Index, slack_sign: Vector, kappa_d: float
     ) -> None:
         self.lower, self.upper, self.goal = lower, upper, goal
-        self.slack_row, self.slack_sign = slack_row, slack_sign
+        self.slack_row, self.slack_sign, self.kappa_d = slack_row, slack_sign, kappa_d
         self.value_count, self.row_count = lower.shape[1], goal.shape[1]
         self.unknown_count = self.value_count - len(slack_row)
         self._below, self._above = (np.flatnonzero(np.isfinite(limit[0])) for limit in (lower, upper))
@@ -48,10 +49,10 @@ class Barrier:
         self._least_gap = np.spacing(np.abs(self._limit)) + np.finfo(float).eps ** 2
         # Damping keeps a value that has only one limit from drifting away (Section 3.7).
         other = np.hstack([upper[:, self._below], lower[:, self._above]])
-        self._damping = _KAPPA_D * (np.abs(other) > _FAR * np.maximum(np.abs(self._limit), 1.0))
+        self._damping = kappa_d * (np.abs(other) > _FAR * np.maximum(np.abs(self._limit), 1.0))
 
     @staticmethod
-    def of(limits: Sequence[Matrix], relaxation: float) -> "Barrier":
+    def of(limits: Sequence[Matrix], relaxation: float, as_modelled: bool) -> "Barrier":
         """With a slack for each inequality, and limits relaxed to have an interior (Section 3.5)."""
         lower, upper, row_lower, row_upper = limits
         limited = np.flatnonzero(row_lower[0] < row_upper[0])
@@ -62,6 +63,7 @@ class Barrier:
             np.where(row_lower < row_upper, 0.0, row_lower),
             limited,
             -np.ones(len(limited)),
+            _KAPPA_D if as_modelled else _KAPPA_D_SCALED,
         )
 
     def start(self, unknowns: Matrix, rows_at: Callable[[Matrix], Matrix], barrier: float) -> Matrix:
@@ -191,6 +193,7 @@ class Restoration(Barrier):
             model.goal,
             np.concatenate([model.slack_row, each, each]),
             np.append(model.slack_sign, np.repeat([-1.0, 1.0], model.row_count)),
+            model.kappa_d,
         )
         residual = model.residual(point.values, rows)
         both = barrier / _RHO + np.hypot(barrier / _RHO, residual)

@@ -129,6 +129,13 @@ def test_variables_that_nothing_determines():
     assert abs(m.free[0].value) < 10
 
 
+def test_a_use_that_costs_nothing_does_not_drift_away():
+    m = pair(lambda x, y: (x - 1) ** 2, lambda x, y: x + y >= 2, start=(1.0, 1.0), bounds=(0, None))
+    assert "new units" not in steps(by_newton(m))
+    assert m.x[0].value == approx(1, rel=1e-4)
+    assert m.x[1].value < 1e3
+
+
 def test_a_subsystem_that_only_passes_a_stream_on():
     """Alone it is indifferent to its use, so that its slope is infinite."""
     m = pair(lambda x, y: (x - 1) ** 2 + (y - 3) ** 2, lambda x, y: x <= 50 - y)

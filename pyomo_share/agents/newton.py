@@ -52,7 +52,9 @@ class Newton:
         self._count, self._sparse, self._barrier = len(agents), first.sparse, first.barrier
         self._common_scale = np.full((self._count, 1), first.cost_scale)
         self._systems = self._model = Systems(
-            self._stack, Barrier.of(self._stack.limits, first.relaxation), self._stack.cost_scale
+            self._stack,
+            Barrier.of(self._stack.limits, first.relaxation, agents[0].scales.as_modelled),
+            self._stack.cost_scale,
         )
         self._steps: dict[bool, _Step] = {}  # the plain one and the corrected one
 
