@@ -101,6 +101,17 @@ def test_a_free_sink_leaves_prices_of_zero(method):
     )
 
 
+@pytest.mark.parametrize("method", ROBUST)
+def test_a_scale_that_was_guessed_too_large_hides_no_violation(method):
+    """y stands for (x - 3)^2. Its row has no slope at the start, so nothing tells how small y is."""
+    m = wishes()
+    m.big, m.y = pyo.Var(initialize=3e5), pyo.Var()
+    m.same = pyo.Constraint(expr=m.big / 1e5 - m.x[0] == 0)
+    m.curve = pyo.Constraint(expr=1e5 * m.y - (m.big / 1e5 - 3) ** 2 >= 0)
+    m.cost.set_value(1e5 * m.y + 2 * (m.x[1] - 4) ** 2 + 4 * (m.x[2] - 6) ** 2)
+    assert optimum(m, method=method).objective == approx(28, rel=1e-4)
+
+
 def test_a_subsystem_with_no_size_of_its_own_borrows_one():
     """Two roads with delays 1 + v / 1e6 and 2 + v / 1e6 carry 3e6 cars: 2e6 and 1e6."""
     m = pyo.ConcreteModel()

@@ -43,7 +43,13 @@ def kkt_error(problem: Problem, point: Point, slope: Slope, price: Vector, yards
     idle = np.minimum(slack / yardstick.scales.row, slack * np.abs(multipliers) / yardstick.cost)
     gradient = _gradient(problem, point.x, multipliers, slope, price, yardstick)
     violation = infeasibility(problem, point.x, slope.outputs, yardstick.scales)
-    error = largest(np.concatenate([[violation], idle, np.minimum(gradient.unbalanced, gradient.unheld)]))
+    # What the violations are worth needs no scale of a row, so it also shows those that a poor scale hides.
+    gain = multipliers @ excess(slope.outputs[: len(slack)], problem.row_lower, problem.row_upper)
+    error = largest(
+        np.concatenate(
+            [[violation, gain / yardstick.cost], idle, np.minimum(gradient.unbalanced, gradient.unheld)]
+        )
+    )
     is_finite = np.isfinite(slope.outputs[problem.nlp.row_count :]).all() and not np.isnan(error)
     return error if is_finite else np.inf
 

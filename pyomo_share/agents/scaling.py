@@ -15,6 +15,7 @@ _LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value 
 _PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
 _WIDE_BOUND = 1e3  # bounds alone suggest no larger scale
 _MOST_GRADIENT = 100.0  # IPOPT's nlp_scaling_max_gradient
+_OUTLAY = 1e3  # times the costs at stake: what a variable at zero may cost over its scale
 _LEAST_COST_SHARE = 1e-8
 
 
@@ -27,7 +28,8 @@ def first_scales(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hi
     typical = float(np.median(size[size > 0])) if size.any() else 1.0
     span = _span(problem)
     size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, _WIDE_BOUND), typical))
-    floor = np.minimum(span, min(1.0, _LEAST_GUESS * typical))
+    # A cost that bends within less than the guess would overflow there.
+    floor = np.fmin(np.minimum(span, min(1.0, _LEAST_GUESS * typical)), np.abs(_newton_step(problem, slope)))
     size = np.where(known > _PLACEHOLDER * floor, size, np.maximum(size, floor))
     return _derive(problem, slope, size, constants, np.zeros(len(row_size)))
 
@@ -60,8 +62,28 @@ def settled_scales(
     heard = slope._replace(jacobian=slope.jacobian * audible)
     size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]), previous.variable)
     size = np.where(size > 0, size, previous.variable)
+    size = np.where(known > 0, size, np.fmin(size, _affordable(problem, slope, known, price, row_size)))
     inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)
+
+
+def _affordable(problem: Problem, slope: Slope, known: Vector, price: Vector, row_size: Vector) -> Vector:
+    """How far each variable can go before it costs far more than is at stake; NaN if it costs nothing."""
+    row, column = problem.nlp.jacobian_pattern
+    in_cost = row == len(slope.outputs) - 1
+    gradient = np.abs(sum_by(column[in_cost], slope.jacobian[in_cost], len(known)))
+    stake = max(largest(gradient * known), largest(price * row_size))
+    return np.divide(_OUTLAY * stake, gradient, out=np.full(len(known), np.nan), where=gradient * stake > 0)
+
+
+def _newton_step(problem: Problem, slope: Slope) -> Vector:
+    """For each variable alone, the step to the least cost; NaN where the cost is straight in it."""
+    nlp, (row, column), (left, right) = problem.nlp, problem.nlp.jacobian_pattern, problem.nlp.hessian_pattern
+    in_cost, diagonal = row == len(slope.outputs) - 1, left == right
+    gradient = sum_by(column[in_cost], slope.jacobian[in_cost], nlp.size)
+    curvature = sum_by(left[diagonal], slope.hessian[diagonal], nlp.size)
+    is_curved = (curvature != 0) & np.isin(np.arange(nlp.size), column[in_cost])
+    return np.divide(-gradient, curvature, out=np.full(nlp.size, np.nan), where=is_curved)
 
 
 def own_cost(problem: Problem, x: Vector, size: Vector) -> float:
@@ -108,12 +130,7 @@ def _variable_sizes(
     nlp, span = problem.nlp, _span(problem)
     row, column = nlp.jacobian_pattern
     in_cost = row == len(row_size)
-    gradient = sum_by(column[in_cost], slope.jacobian[in_cost], nlp.size)
-    diagonal = nlp.hessian_pattern.row == nlp.hessian_pattern.column
-    curvature = sum_by(nlp.hessian_pattern.row[diagonal], slope.hessian[diagonal], nlp.size)
-    with np.errstate(all="ignore"):
-        minimiser = np.abs(np.clip(x - gradient / curvature, problem.lower, problem.upper))
-    minimiser[(curvature == 0) | ~np.isin(np.arange(nlp.size), column[in_cost])] = 0.0
+    minimiser = np.abs(np.clip(x + _newton_step(problem, slope), problem.lower, problem.upper))
     used = ~in_cost & (slope.jacobian != 0)
     row, column, entry = row[used], column[used], np.abs(slope.jacobian[used])
 

@@ -163,7 +163,7 @@ def _measure_again(session: Session) -> bool:
 def audit(session: Session, iterate: Iterate) -> float:
     """The KKT error of the whole model, from each sub-system's own derivatives."""
     market, price, tol = session.market, iterate.price, session.settings.tol
-    noise = np.abs(price) * (np.abs(price) <= tol * market.price_size(price, market.row_size(iterate.use)))
+    noise = np.abs(market.price_noise(iterate, tol))
     requests = [
         Audit(own, market.cost_scale, market.cost_ceiling, blur, tol)
         for own, blur in zip(market.post(price), market.post(noise), strict=True)

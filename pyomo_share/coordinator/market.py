@@ -132,6 +132,11 @@ class Market:
         )
         return np.maximum(np.abs(price), borrowed)
 
+    def price_noise(self, iterate: Iterate, tol: float) -> Vector:
+        """The prices that cannot be told from zero, and zero for the others."""
+        price = iterate.price
+        return price * (np.abs(price) <= tol * self.price_size(price, self.row_size(iterate.use)))
+
     def admissible(self, price: Vector) -> Vector:
         """Prices without the signs that no limit accounts for."""
         return np.clip(

@@ -185,7 +185,7 @@ class Session:
         # A row that reads zero, or only its own error, says nothing about the size of its users.
         is_error = (market.limit_size == 0) & (np.abs(market.violation(use)) > _ROUGH * size)
         size[market.vanished(use) | is_error] = 0.0
-        self.as_modelled = False
+        self.as_modelled, price = False, price - market.price_noise(self.iterate, self.settings.tol)
         self._take(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))
 
     def _take(self, sizes: Sequence[Sizes]) -> None:
