@@ -21,7 +21,7 @@ _KAPPA_D_SCALED = 1e-2  # or a value that costs nothing drifts so far that the l
 _S_MAX = 100.0
 _RHO = 1e3
 _FIRST_MULTIPLIER = 10.0  # times the barrier: one, with the paper's first barrier
-_FAR = 1e4  # scales: a limit this far away, such as 1e9 for "none", should change nothing
+FAR = 1e4  # scales: a limit this far away, such as 1e9 for "none", should change nothing
 
 
 class Variables(NamedTuple):
@@ -49,17 +49,18 @@ class Barrier:
         self._least_gap = np.spacing(np.abs(self._limit)) + np.finfo(float).eps ** 2
         # Damping keeps a value that has only one limit from drifting away (Section 3.7).
         other = np.hstack([upper[:, self._below], lower[:, self._above]])
-        self._damping = kappa_d * (np.abs(other) > _FAR * np.maximum(np.abs(self._limit), 1.0))
+        self._damping = kappa_d * (np.abs(other) > FAR * np.maximum(np.abs(self._limit), 1.0))
 
     @staticmethod
-    def of(limits: Sequence[Matrix], relaxation: float, as_modelled: bool) -> "Barrier":
-        """With a slack for each inequality, and limits relaxed to have an interior (Section 3.5)."""
-        lower, upper, row_lower, row_upper = limits
+    def of(
+        lower: Matrix, upper: Matrix, rows: Sequence[Matrix], relaxation: float, as_modelled: bool
+    ) -> "Barrier":
+        """With a slack for each inequality. `rows` are the rows' lower and upper limits."""
+        row_lower, row_upper = rows
         limited = np.flatnonzero(row_lower[0] < row_upper[0])
-        lower, upper = np.hstack([lower, row_lower[:, limited]]), np.hstack([upper, row_upper[:, limited]])
         return Barrier(
-            lower - relaxation * np.maximum(np.abs(lower), 1.0),
-            upper + relaxation * np.maximum(np.abs(upper), 1.0),
+            np.hstack([lower, relaxed(row_lower[:, limited], -relaxation)]),
+            np.hstack([upper, relaxed(row_upper[:, limited], relaxation)]),
             np.where(row_lower < row_upper, 0.0, row_lower),
             limited,
             -np.ones(len(limited)),
@@ -81,7 +82,7 @@ class Barrier:
         """With the same multiplier on all limits but those that are far away."""
         gaps = self._gaps(values)
         return Variables(
-            values, 0 * self.goal, np.where(gaps > _FAR, 1 / gaps, 1.0) * _FIRST_MULTIPLIER * barrier
+            values, 0 * self.goal, np.where(gaps > FAR, 1 / gaps, 1.0) * _FIRST_MULTIPLIER * barrier
         )
 
     def centred(self, values: Matrix, barrier: float) -> Variables:
@@ -214,6 +215,11 @@ class Restoration(Barrier):
 
     def stiffness(self, point: Variables, barrier: float) -> Matrix:
         return super().stiffness(point, barrier) + barrier**0.5 * self._pull
+
+
+def relaxed(limit: Matrix, by: float) -> Matrix:
+    """Limits are moved out a little, so that they always have an interior (Section 3.5)."""
+    return limit + by * np.maximum(np.abs(limit), 1.0)
 
 
 def _to_boundary(positive: Matrix, change: Matrix, barrier: float) -> Vector:

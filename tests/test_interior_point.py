@@ -146,6 +146,13 @@ def test_a_subsystem_that_only_passes_a_stream_on():
     assert (*values(m), m.dual[m.cut[0]]) == approx((2, 2, 2, 2), rel=1e-5)
 
 
+@pytest.mark.parametrize("term", [lambda x: x**1.5, lambda x: 0.01 * x * pyo.log(x)])
+def test_an_optimum_at_a_bound_where_the_model_ends(term):
+    m = pair(lambda x, y: term(x) + 30 * x + pyo.exp(y) - 2 * y, lambda x, y: x + y <= 5, (1.0, 3.0), (0, 9))
+    assert "line search" not in steps(by_newton(m))
+    assert values(m) == approx([0, math.log(2)], abs=1e-6)
+
+
 def test_bounds_that_leave_no_interior():
     m = pair(lambda x, y: (x - 1) ** 2 + (y - 2) ** 2, lambda x, y: x + y == 0, bounds=(0, None))
     by_newton(m)

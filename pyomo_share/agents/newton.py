@@ -48,14 +48,12 @@ class Newton:
 
     def __init__(self, agents: Sequence[Agent], requests: Sequence[NewtonStart]) -> None:
         first, use_scale = requests[0], np.array([request.use_scale for request in requests])
-        self._stack = Stack(agents, first.cost_scale, use_scale)
+        stack = self._stack = Stack(agents, first.cost_scale, use_scale)
         self._count, self._sparse, self._barrier = len(agents), first.sparse, first.barrier
         self._common_scale = np.full((self._count, 1), first.cost_scale)
-        self._systems = self._model = Systems(
-            self._stack,
-            Barrier.of(self._stack.limits, first.relaxation, agents[0].scales.as_modelled),
-            self._stack.cost_scale,
-        )
+        lower, upper = stack.relaxed_bounds(first.relaxation)
+        problem = Barrier.of(lower, upper, stack.row_limits, first.relaxation, agents[0].scales.as_modelled)
+        self._systems = self._model = Systems(stack, problem, stack.cost_scale)
         self._steps: dict[bool, _Step] = {}  # the plain one and the corrected one
 
     def start(self, requests: Sequence[NewtonStart]) -> _Linearisations:

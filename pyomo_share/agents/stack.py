@@ -12,7 +12,7 @@ from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
 from pyomo_share.arrays import Index, Matrix
 from pyomo_share.backends.nlp import Pattern
 from pyomo_share.backends.problem import Point
-from pyomo_share.barrier import G_MAX
+from pyomo_share.barrier import FAR, G_MAX, relaxed
 
 _MOST_ENTRIES = 60_000  # nonzeros in a stack: enough to hide Python's overhead, few enough for the cache
 
@@ -66,10 +66,7 @@ class Stack:
         own_cost = stacked("scales.cost")[:, None] / G_MAX * (not agents[0].scales.as_modelled)
         self.cost_scale = np.where(own_cost > 0, own_cost.clip(LEAST_COST_SHARE * common_cost), common_cost)
         self._bounds = lower[:, free], upper[:, free]
-        self.limits = (
-            *(bound / self._size for bound in self._bounds),
-            *(limit[:, rows] / row_scale for limit in (low, high)),
-        )
+        self.row_limits = low[:, rows] / row_scale, high[:, rows] / row_scale
         self.start = self._x[:, free] / self._size
         self.start_multipliers = stacked("point.row_multipliers")[:, rows] * row_scale / self.cost_scale
         self.start_force = stacked("point.bound_multipliers")[:, free] * self._size / self.cost_scale
@@ -78,6 +75,17 @@ class Stack:
             [1 / row_scale, np.ones((len(agents), self._nlp.use_count)), 1 / self.cost_scale]
         )
         self._lay_out_derivatives()
+
+    def relaxed_bounds(self, relaxation: float) -> list[Matrix]:
+        """Lower and upper. A bound stays as it is if the model ends there, as `x**1.5` does at zero."""
+        bounds, weights = [], np.ones(self._output_factor.shape)
+        for bound, by in zip(self._bounds, (-relaxation, relaxation), strict=True):
+            exact = bound / self._size
+            wider = relaxed(exact, by)
+            near = np.abs(exact) < FAR  # at any other, the model may just overflow
+            slopes = self.derivatives(np.where(near, wider, self.start), weights).jacobian
+            bounds.append(np.where(np.isnan(slopes.sum(axis=0)).reshape(exact.shape), exact, wider))
+        return bounds
 
     def outputs(self, values: Matrix) -> Matrix:
         (outputs,) = self._nlp.outputs.many(self._unknowns(values), self._parameters)

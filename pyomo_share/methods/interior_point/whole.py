@@ -80,7 +80,7 @@ class Whole:
         self._row_factor, self._own_cost_scale = counts / self._row_scale, self._weight * self._cost_scale
         low, high = (np.where(counts, limit, 0.0)[None] / self._row_scale for limit in (lower, upper))
         self._problem = self._model = Barrier.of(
-            [_NO_UNKNOWNS, _NO_UNKNOWNS, low, high], relaxation, self.as_modelled
+            _NO_UNKNOWNS, _NO_UNKNOWNS, (low, high), relaxation, self.as_modelled
         )
         self._schur: SchurComplement | None = None
 
