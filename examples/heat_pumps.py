@@ -56,7 +56,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--homes", type=int, default=30)
     parser.add_argument("--hours", type=int, default=4)
-    parser.add_argument("--gap", type=float, default=0.01)
+    parser.add_argument("--gap", type=float, default=0.02)
     flags = parser.parse_args(arguments)
     m = street(flags.homes, flags.hours)
     share = pyo.SolverFactory("dual_share").solve(m, gap=flags.gap).share

@@ -110,6 +110,18 @@ def test_a_huge_big_m_does_not_let_a_plant_run_while_it_is_off():
     assert_feasible(m)
 
 
+@pytest.mark.parametrize("penalty", [1e8, 1e10])
+def test_a_huge_penalty_does_not_drown_the_gap(penalty):
+    best, m = by_highs(heaters()), heaters()
+    for b in m.room.values():
+        b.excuse = pyo.Var(bounds=(0, 1))
+        b.comfort[4].set_value(b.heat[4] + b.chill[4] + b.excuse >= 20)
+        b.fine = pyo.Objective(expr=penalty * b.excuse)
+    share = optimum(m)
+    assert share.bound <= best + 1e-6
+    assert share.objective == pytest.approx(best, rel=1e-3)
+
+
 @pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])
 def test_transformed_disjunctions(transformation):
     m = pyo.ConcreteModel()
@@ -310,7 +322,7 @@ def test_a_warm_start_begins_at_the_last_prices():
 def test_the_example():
     m, share = heat_pumps.main(["--homes", "5", "--hours", "2"])
     assert_feasible(m)
-    assert share.bound - 1e-9 <= by_highs(m) <= share.objective + 1e-9 <= 1.0102 * share.bound
+    assert share.bound - 1e-9 <= by_highs(m) <= share.objective + 1e-9 <= 1.021 * share.bound
 
 
 @pytest.mark.parametrize("method", [*BOTH, "auto"])

@@ -12,7 +12,17 @@ from pyomo_share.agents.agent import Agent
 from pyomo_share.arrays import Matrix, Vector, largest
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
-from pyomo_share.messages.columns import FRACTIONAL, Adopt, Blend, Column, Price, Proposal, Recall, Submit
+from pyomo_share.messages.columns import (
+    FRACTIONAL,
+    Adopt,
+    Blend,
+    Column,
+    Gauge,
+    Price,
+    Proposal,
+    Recall,
+    Submit,
+)
 from pyomo_share.solvers.mixed.milp import endless_direction
 from pyomo_share.solvers.mixed.program import BlockSolver, Effort, Program, Solution, Task
 from pyomo_share.solvers.mixed.solver import MixedSolver
@@ -26,7 +36,7 @@ _PERHAPS_ENDLESS = Status.UNBOUNDED, Status.FAILED
 
 
 class ColumnHalf:
-    requests = (Price, Blend, Recall, Submit, Adopt)
+    requests = (Gauge, Price, Blend, Recall, Submit, Adopt)
 
     def __init__(self, agents: Sequence[Agent], deadline: Deadline) -> None:
         self._bidders, self._deadline = [_Bidder(agent) for agent in agents], deadline
@@ -34,7 +44,8 @@ class ColumnHalf:
     def answer(self, requests: Sequence[Any]) -> list[Any]:
         if not isinstance(requests[0], Price):
             return [bidder.answer(request) for bidder, request in zip(self._bidders, requests, strict=True)]
-        proposals, round_ = {}, Deadline(requests[0].seconds)
+        proposals: dict[int, Proposal] = {}
+        round_ = Deadline(requests[0].seconds)
         # If the time does not reach for all, those who have answered least often go first.
         for k in sorted(range(len(requests)), key=lambda k: self._bidders[k].answers):
             self._deadline.check()
@@ -60,33 +71,30 @@ class _Bidder:
 
     def propose(self, request: Price, seconds: float, deadline: Deadline) -> Proposal:
         program, weights = self._program, np.append(request.price, request.with_cost)
-        task = Task(weights, program.lower, program.upper, known=self._best(weights, request.is_relaxed))
-        is_late = seconds <= 0 and task.known is not None  # its relaxation still gives a bound
+        known = self._best(weights, request.is_relaxed)
+        is_late = seconds <= 0 and known is not None  # its relaxation still gives a bound
         is_relaxed = (request.is_relaxed or is_late) and bool(program.is_integer.any())
-        task = task._replace(
-            is_relaxed=is_relaxed, effort=Effort(request.allowance, nodes=_NODES, seconds=seconds)
-        )
+        effort = Effort(request.allowance, nodes=_NODES, seconds=seconds)
+        task = Task(weights, program.lower, program.upper, is_relaxed, effort, known=known)
         self.answers += not is_relaxed
         found = self._solver.solve(task, deadline)
         rays: list[Column] = []
         if self._has_diverged(found) or (found.is_complete and found.status in _PERHAPS_ENDLESS):
             found, rays = self._follow(task, deadline)
-        if not found.points and task.known is None and found.status is Status.FAILED:
+        if not found.points and known is None and found.status is Status.FAILED:
             found = self._any_plan(task, deadline)
         # One that has a plan is never infeasible, and a round without its answer merely proves nothing.
-        status = Status.SOLVED if task.known is not None else found.status
+        status = Status.SOLVED if known is not None else found.status
         return Proposal(status, found.bound, (*map(self._column, found.points), *rays))
 
     def _best(self, weights: Vector, is_relaxed: bool) -> Vector | None:
         """Among the plans so far. A search that starts from it can prune from the first node on."""
-        plans = [
-            c for c in self._columns.values() if (is_relaxed or c.pattern != FRACTIONAL) and not c.is_ray
-        ]
-        if not plans:
-            return None
-        return self._points[
-            plans[np.argmin([c.use @ weights[:-1] + c.cost * weights[-1] for c in plans])].number
-        ]
+        values = {
+            column.number: np.append(column.use, column.cost) @ weights
+            for column in self._columns.values()
+            if not column.is_ray and (is_relaxed or column.pattern != FRACTIONAL)
+        }
+        return self._points[min(values, key=values.__getitem__)] if values else None
 
     def _any_plan(self, task: Task, deadline: Deadline) -> Solution:
         found = self._solver.solve(
@@ -119,6 +127,10 @@ class _Bidder:
     @singledispatchmethod
     def answer(self, request: Any) -> Any:
         raise TypeError(f"A sub-system cannot answer {request!r}")
+
+    @answer.register
+    def _gauge(self, _: Gauge) -> float:
+        return self._program.small_cost()
 
     @answer.register
     def _blend(self, request: Blend) -> Column | None:

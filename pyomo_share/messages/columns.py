@@ -18,6 +18,10 @@ class Column(NamedTuple):
     is_ray: bool = False  # not a plan, but a change that can be added to any plan, any number of times
 
 
+class Gauge(NamedTuple):
+    """The reply is a float: one of the smaller terms of the cost, or zero if there is no cost."""
+
+
 class Price(NamedTuple):
     """Minimise `cost + price . use`. The reply is a Proposal."""
 

@@ -1,17 +1,20 @@
 """What a run has proved and found so far."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_share.arrays import Index, Vector, largest
+from pyomo_share.coordinator.market import Market
 from pyomo_share.coordinator.session import Session
-from pyomo_share.messages.columns import Column
+from pyomo_share.messages.columns import Column, Gauge
 from pyomo_share.methods.column_generation.pool import Pool
 
 _FEASIBLE = 1e-6  # the violation allowed in a shared row, relative to its size
 _ROUNDING = 1e-8  # of the costs: what the sub-systems' solvers cannot tell apart
 _REFUTED = 1e-5  # of the costs: a plan this far below a bound is no rounding error
+_MOST_SPREAD = 1e3  # from the smaller terms of a cost up to its scale
 
 
 class Ledger:
@@ -25,6 +28,7 @@ class Ledger:
 
     def __init__(self, session: Session, gap: float, sign: float, constant: float) -> None:
         self.session, self.gap, self.constant, self.sign = session, gap, constant, sign
+        session.market = _without_penalties(session)
         self.pool = Pool(session.market)
         self.bound, self.objective = -math.inf, math.inf
         self.plan: Index | None = None
@@ -107,3 +111,14 @@ class Ledger:
 
     def _cost_size(self, objective: float) -> float:
         return max(abs(objective), self.session.market.cost_scale)
+
+
+def _without_penalties(session: Session) -> Market:
+    """The market, in scales that a huge penalty on a slack does not set. All else would pass for rounding."""
+    market = session.market
+    terms = np.array(session.team.ask([Gauge()] * len(market.subsystem_names)))
+    if not terms.any():
+        return market
+    ratio = _MOST_SPREAD * np.quantile(terms[terms > 0], 0.1) / market.cost_scale
+    factor = float(np.clip(ratio, _ROUNDING, 1.0))
+    return replace(market, cost_scale=factor * market.cost_scale, price_scale=factor * market.price_scale)

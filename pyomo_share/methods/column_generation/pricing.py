@@ -17,10 +17,8 @@ _SERIOUS, _GOOD = 1e-4, 0.5  # shares of the promised gain: to move, and to wide
 _PATIENCE = 30  # rounds
 _STEEPNESS = 4, 16, 256, 65_536  # times the box's radius, in rounds that only seek columns to meet the rows
 _FOR_REPAIR = 0.25  # of the time that is left, for each of those
-_UNBOXED = (
-    1e3  # times a price's scale, or the price: at such a cost the master misses no row that it can meet
-)
-_WIDEST = 1e10  # times a price's scale
+_UNBOXED = 1e3  # times a price or its scale: at such a cost the master misses no row that it can meet
+_WIDEST = 1e12  # times a price's scale
 _SHORTAGE_ROUNDS = 5  # in a row in which prices rise as fast as they may, after which we test for a shortage
 _NEGLIGIBLE = 1e-3  # of the largest weight in a proof of shortage
 

@@ -14,6 +14,7 @@ from pyomo_share.messages import Status
 from pyomo_share.solvers.linear import linearise, nonlinear_unknowns
 
 _SWEEPS = 20
+_WIDEST_RANGE = 1e8  # of the terms of an objective that a solver can bear
 
 
 class Program:
@@ -93,10 +94,18 @@ class Program:
         return self._priced @ weights
 
     def objective_scale(self, weights: Vector) -> float:
-        """The median term, since a huge penalty on a slack must not drown the costs that are in play."""
+        """One of the smaller terms, since a huge penalty on a slack must not drown the costs in play."""
         terms = (self._priced_magnitudes @ np.abs(weights)) * self.size
-        terms = np.sort(terms[terms > 0])
-        return float(terms[len(terms) // 2]) if len(terms) else 1.0
+        return max(_small_one(terms), largest(terms) / _WIDEST_RANGE) or 1.0
+
+    def small_cost(self) -> float:
+        """One of the smaller terms of the cost alone; zero if there is no cost."""
+        terms = np.abs(self.matrix[[-1]].toarray()[0]) * self.size
+        if not self.is_linear:  # their slope at the start may happen to vanish
+            moved = np.clip(self.start + self.size * self.is_nonlinear, self.lower, self.upper)
+            change = abs(self.outputs(moved)[-1] - self.outputs(self.start)[-1]) / self.is_nonlinear.sum()
+            terms[self.is_nonlinear] = np.fmax(terms[self.is_nonlinear], change)
+        return _small_one(terms)
 
     def scaled_rows(self) -> tuple[csc_array, Vector, Vector]:
         """The matrix and the limits of the linearised rows, without those that have no limit."""
@@ -135,6 +144,12 @@ def integer_unknowns(problem: Problem) -> Mask:
     is_integer = np.zeros(problem.nlp.size, bool)
     is_integer[problem.nlp.alias[problem.part.structure.is_integer]] = True
     return is_integer
+
+
+def _small_one(terms: Vector) -> float:
+    """The first decile of those that are not zero, or zero."""
+    terms = np.sort(terms[terms > 0])
+    return float(terms[len(terms) // 10]) if len(terms) else 0.0
 
 
 def _log_of_smaller(lower: Vector, upper: Vector) -> Vector:

@@ -125,10 +125,8 @@ class GapRun:
             if plans and ledger.holds(use := np.concatenate([plan.use for plan in plans])):
                 ending.plans, ending.is_feasible = plans, True
                 ledger.objective = ledger.constant + sum(plan.cost for plan in plans)
-                ending.objective, session.iterate = (
-                    self._sign * ledger.objective,
-                    session.iterate._replace(use=use),
-                )
+                ending.objective = self._sign * ledger.objective
+                session.iterate = session.iterate._replace(use=use)
                 if ledger.price is not None:
                     ending.side_payments = pool.regrets(ledger.price)[ledger.plan]
         ending.market, ending.iterate, ending.history = session.market, session.iterate, session.history
