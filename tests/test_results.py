@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import sys
 
 import numpy as np
@@ -250,10 +251,21 @@ def test_a_look_inside_a_subsystem_that_fails(block_solver, capfd):
     share = solve(m, block_solver=block_solver).share
     log = share.subsystem_log("x[1]")
     assert "local infeasibility" in log and log.endswith("x[1]: infeasible")
-    assert share.subsystem_log("x[0]").endswith("x[0]: solved")
+    assert re.search(r"Optimal Solution Found.*x\[0\]: solved$", share.subsystem_log("x[0]"), re.DOTALL)
     rows = share.subsystem_model("x[1]").component_data_objects(pyo.Constraint, active=True)
     assert [row.name for row in rows] == ["impossible"]
     solve(m, block_solver=block_solver)
     assert capfd.readouterr().out == ""
     with pytest.raises(ps.ShareError, match=r"Choose from: x\[0\]"):
         share.subsystem_log("y")
+
+
+def test_whole_units_leave_a_priced_row_unused_and_a_milp_has_no_prices():
+    m = pyo.ConcreteModel()
+    m.on = pyo.Var(range(3), range(2), domain=pyo.Binary)
+    m.gain = pyo.Objective(expr=sum((i + 1) * m.on[i, t] for i, t in m.on), sense="maximize")
+    m.power = pyo.Constraint(range(2), rule=lambda m, t: sum(m.on[:, t]) <= 1.5)
+    ps.share(m.power)
+    assert str(optimum(m)).endswith("power is priced in 2 of 2 rows, price 2")
+    whole = optimum(m, method="monolithic")
+    assert whole.bills.isna().all() and len(whole.plot_usage().axes) == 1

@@ -20,6 +20,7 @@ from pyomo_share.modeling.costs import add_block
 from pyomo_share.modeling.subsystem import lineage
 from pyomo_share.results.ending import Ending
 from pyomo_share.results.units import without_unit
+from pyomo_share.solvers.local import Goal
 from pyomo_share.solvers.verbosity import VERBOSE
 
 
@@ -87,19 +88,23 @@ def _deactivate_all_but(model: Any, rows: list[Any], variables: list[Any]) -> No
 
 
 def subsystem_log(ending: Ending, decomposition: Decomposition, k: int) -> str:
-    """Ask the sub-system what a round of ADMM would, with every attempt that its agent makes."""
+    """Put a round of ADMM to the sub-system, with every attempt that its agent makes.
+
+    The agent is asked directly, since its host would first try Newton steps, which have no log.
+    """
     market, part = ending.market, decomposition.parts[k]
     rows, log, was_verbose = part.shared_rows, io.StringIO(), VERBOSE.set(True)
+    deadline = Deadline(ending.settings.timelimit)
     try:
-        with redirect_stdout(log):
-            host = Host([part], AgentSettings.of(ending.settings), Deadline(ending.settings.timelimit), {})
+        with redirect_stdout(log), np.errstate(all="ignore"):
+            host = Host([part], AgentSettings.of(ending.settings), deadline, {})
             (sizes,) = host.ask([Survey(market.limit_size[rows])])
             if k in ending.horizons:
                 host.ask([SetHorizon(ending.horizons[k], True)])
             last_use = ending.plans[k].use if ending.plans else sizes.use
             penalty = market.price_scale[rows] / market.use_scale[rows]
-            (offer,) = host.ask([Quote(np.nan_to_num(ending.price[rows]), penalty, np.nan_to_num(last_use))])
-            verdict = offer.status.name.lower().replace("_", " ")
+            quote = Quote(np.nan_to_num(ending.price[rows]), penalty, np.nan_to_num(last_use))
+            verdict = host.agents[0].adopt(Goal(quote), deadline).name.lower().replace("_", " ")
     except Stop as stop:
         verdict = stop.message
     finally:

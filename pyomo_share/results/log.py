@@ -17,6 +17,7 @@ from pyomo_share.settings import Settings
 from pyomo_share.wording import counted, percent
 
 _REDRAW_SECONDS = 0.1
+_STEP_WIDTH = 17
 # The width and the format of each column of figures.
 COLUMNS = {
     "objective": (14, ".7g"),
@@ -63,11 +64,16 @@ class Log:
         if not self._streams and not self._terminal:
             return
         figures = self._figures(record)
-        header = " round  step          " + "".join(f"  {name:>{COLUMNS[name][0]}}" for name in figures)
+        header = f" round  {'step':<{_STEP_WIDTH}}" + "".join(
+            f"  {name:>{COLUMNS[name][0]}}" for name in figures
+        )
         if header != self._header:
             self._header = header
             self.write(header)
-        self.write(f"{record.number:>6}  {record.step:<14}" + "".join(map(_cell, figures, figures.values())))
+        self.write(
+            f"{record.number:>6}  {record.step:<{_STEP_WIDTH}}"
+            + "".join(map(_cell, figures, figures.values()))
+        )
         if record.seconds - self._drawn_at >= _REDRAW_SECONDS:
             self._drawn_at = record.seconds
             state = f"error {record.errors.worst:.1e} (goal {self._settings.tol:.0e})"

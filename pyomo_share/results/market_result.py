@@ -65,7 +65,7 @@ class MarketResult:
     @cached_property
     def bills(self) -> "Series":
         """For each sub-system, price times use. A supplier's bill is negative."""
-        return self.usage.mul(self.prices["price"], axis=0).sum().rename("bill")
+        return self.usage.mul(self.prices["price"], axis=0).sum(skipna=False).rename("bill")
 
     @cached_property
     def history(self) -> "DataFrame":

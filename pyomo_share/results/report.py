@@ -109,7 +109,7 @@ class ShareResult(MarketResult):
         return [
             f"{self.status}: {self.message}",
             f"objective {self.objective:.8g}{bound} after {self._effort()}",
-            *row_lines(self.prices, self.status, self._streams),
+            *row_lines(self.prices, self.status, self._streams, self.bound is not None),
             *([str(self.check)] if self.check else []),
         ]
 

@@ -8,14 +8,19 @@ from pyomo_share.wording import counted
 _RESOURCES_SHOWN = 10
 
 
-def row_lines(prices: Any, status: str, streams: Any = None) -> list[str]:
-    """The resources that bind at an optimum, or that are exceeded at any other end; then the cut streams."""
+def row_lines(prices: Any, status: str, streams: Any = None, by_gap: bool = False) -> list[str]:
+    """The resources that bind at an optimum, or that are exceeded at any other end; then the cut streams.
+
+    In a run that ends `by_gap`, a row can have a price although whole units leave some of it unused.
+    """
     cut = [] if streams is None else list(streams.groupby("stream", sort=False)["row"])
     others = ~prices.index.isin(streams["row"] if cut else [])
     if status != "optimal":
         lines = _by_resource(prices, others & (prices["excess"] != 0), _is_exceeded, "are exceeded")
     else:
-        lines = _by_resource(prices, others & prices["binding"], _binds, "bind")
+        lines = _by_resource(
+            prices, others & (prices["binding"] | by_gap & (prices["price"].abs() > 0)), _binds, "bind"
+        )
         if not lines and not cut and prices["price"].notna().all():
             lines = ["no shared row binds"]
     for stream, rows in cut[:_RESOURCES_SHOWN]:
@@ -47,7 +52,8 @@ def _by_resource(
 def _binds(rows: Any) -> tuple[str, str]:
     span = dict.fromkeys(f"{price:.4g}" for price in (rows["price"].min(), rows["price"].max()))
     units = rows["price_unit"].unique()
-    return "binds", f"price {' to '.join(span)} {units[0] if len(units) == 1 else ''}"
+    state = "binds" if rows["binding"].all() else "is priced"
+    return state, f"price {' to '.join(span)} {units[0] if len(units) == 1 else ''}"
 
 
 def _is_exceeded(rows: Any) -> tuple[str, str]:

@@ -73,7 +73,10 @@ def _many_rows(
     place: Any, rows: Any, uses: Any, limits: Any, colours: dict[str, str], time_unit: str
 ) -> None:
     """The uses stacked above and the price below: over time as steps, and otherwise as a bar for each row."""
-    upper, lower = place.subplots(2, sharex=True, height_ratios=[2, 1])
+    has_prices = rows["price"].notna().any()
+    upper, lower = (
+        place.subplots(2, sharex=True, height_ratios=[2, 1]) if has_prices else 2 * [place.subplots()]
+    )
     name, is_timed = rows["resource"].iloc[0], rows["time"].notna().all()
     edges = _edges(rows) if is_timed else np.arange(len(rows) + 1) - 0.5
 
@@ -98,8 +101,10 @@ def _many_rows(
     if rows["price_per_time"].notna().any():
         price, label = rows["price_per_time"], "price per unit of time"
         label += text(f"\n[{per(unit, time_unit)}]") if unit and time_unit else ""
-    fill(lower, price.to_numpy(), np.zeros(len(rows)), "0.4")
-    lower.set(ylabel=label, xlabel=with_unit("time", time_unit) if is_timed else "")
+    if has_prices:
+        fill(lower, price.to_numpy(), np.zeros(len(rows)), "0.4")
+        lower.set_ylabel(label)
+    lower.set_xlabel(with_unit("time", time_unit) if is_timed else "")
     if not is_timed:
         every = math.ceil(len(rows) / _MOST_TICKS)
         names = [text(row.removeprefix(name) or row) for row in rows.index[::every]]
