@@ -151,5 +151,5 @@ EXCHANGES = {
 NEVER = {
     *("Report", "Plan", "TellCost", "CostByHorizon"),
     "SparseSlope",  # a whole KKT matrix
-    *("Price", "Proposal", "Column", "Blend", "Recall", "Submit", "Adopt"),  # column generation
+    *("Gauge", "Price", "Proposal", "Column", "Blend", "Recall", "Submit", "Adopt"),  # column generation
 }
