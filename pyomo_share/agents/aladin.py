@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
 from pyomo_share.agents.quadratic_model import Expansion, expand
 from pyomo_share.agents.together import Together
-from pyomo_share.arrays import largest
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Offer, Quote, Status
 from pyomo_share.messages.aladin import LocalModel, Propose
 from pyomo_share.solvers.local import Goal
+
+_MOST_CONCAVITY = 10.0  # of the cost's scale: more comes from multipliers that are not unique
 
 
 class AladinHalf:
@@ -35,12 +36,14 @@ class AladinHalf:
         if request.step is not None:
             agent.point = self._accepted[agent].moved(request.step, agent.problem)
         # Under a weight below its own negative curvature, a sub-system would leave even the optimum.
-        stiffness = request.stiffness + self._concavity.get(agent, 0.0)
+        stiffness = request.stiffness + 2 * self._concavity.get(agent, 0.0)
         return Goal(Quote.plain(request.price), True, stiffness, agent.point.x)
 
     def _describe(self, agent: Agent, request: Propose, status: Status) -> LocalModel | Offer:
         if status is not Status.SOLVED:
             return Offer(status, agent.problem.use(agent.point.x))
         self._latest[agent], model = expand(agent.problem, agent.point, request.price, agent.scales)
-        self._concavity[agent] = largest(model.convexifier) / (model.cost_scale or 1.0)
+        self._concavity[agent] = min(
+            self._latest[agent].concavity / (model.cost_scale or 1.0), _MOST_CONCAVITY
+        )
         return model

@@ -30,7 +30,8 @@ class Expansion(NamedTuple):
 
     point: Point
     size: Vector
-    basis: Matrix | None  # None if they are the scaled variables themselves
+    basis: Matrix | None = None  # None if they are the scaled variables themselves
+    concavity: float = 0.0  # the most negative curvature, also across limits that bind now
 
     def moved(self, step: Vector, problem: Problem) -> Point:
         change = self.size * (step if self.basis is None else self.basis @ step)
@@ -42,11 +43,13 @@ def expand(problem: Problem, point: Point, price: Vector, scales: Scales) -> tup
     model, nlp = _sparse_model(problem, point, price, scales), problem.nlp
     fixed = (model.limit_lower == model.limit_upper).sum() + (model.step_lower == model.step_upper).sum()
     if not len(model.hessian.value):
-        return Expansion(point, scales.variable, None), model
+        return Expansion(point, scales.variable), model
     if nlp.size - fixed > _MOST_CONDENSED:
-        return Expansion(point, scales.variable, None), _convexified(model)
-    basis, model = _condensed(model)
-    return Expansion(point, scales.variable, basis), model
+        (row, column, value), model = model.hessian, _convexified(model)
+        concavity = max(-value[row == column].min(initial=0.0), largest(model.convexifier))
+        return Expansion(point, scales.variable, None, concavity), model
+    basis, concavity, model = _condensed(model)
+    return Expansion(point, scales.variable, basis, concavity), model
 
 
 def _sparse_model(problem: Problem, point: Point, price: Vector, scales: Scales) -> LocalModel:
@@ -98,8 +101,8 @@ def _convexified(model: LocalModel) -> LocalModel:
     return model._replace(hessian=nonzeros, convexifier=np.full(n, shift))
 
 
-def _condensed(model: LocalModel) -> tuple[Matrix, LocalModel]:
-    """In coordinates that keep the equalities and diagonalise the Hessian; and their basis."""
+def _condensed(model: LocalModel) -> tuple[Matrix, float, LocalModel]:
+    """In coordinates that keep the equalities and diagonalise the Hessian; with their basis and concavity."""
     n, m, (lower, upper) = len(model.gradient), len(model.limit_lower), _all_limits(model)
     row, column, value = model.limit_jacobian
     limits = Nonzeros(
@@ -118,16 +121,17 @@ def _condensed(model: LocalModel) -> tuple[Matrix, LocalModel]:
 
     hessian = basis.T @ _times(model.hessian, basis, n)
     curvature, rotation = np.linalg.eigh(hessian)
-    if len(curvature) and curvature[0] < -_FLAT * largest(curvature):
+    if (concavity := -float(curvature.min(initial=0.0))) > _FLAT * largest(curvature):
         # Only the curvature along the limits that bind matters, and flipping the rest would spoil it.
         binding = kept & (np.minimum(-lower, upper) < _TOUCHING)
         across = normals[binding] / length[binding, None]
         reach, directions = np.linalg.eigh(across.T @ across)
         along = directions[:, reach < _FLAT] @ directions[:, reach < _FLAT].T
-        weight = -_OUTWEIGH * curvature[0]
-        curvature, rotation = np.linalg.eigh(along @ hessian @ along + weight * across.T @ across)
+        curvature, rotation = np.linalg.eigh(
+            along @ hessian @ along + _OUTWEIGH * concavity * across.T @ across
+        )
     basis, diagonal, free = basis @ rotation, np.arange(len(curvature)), np.full(len(curvature), np.inf)
-    return basis, model._replace(
+    condensed = model._replace(
         gradient=model.gradient @ basis,
         hessian=Nonzeros(diagonal, diagonal, curvature),
         convexifier=np.abs(curvature) - curvature,
@@ -138,6 +142,7 @@ def _condensed(model: LocalModel) -> tuple[Matrix, LocalModel]:
         step_lower=-free,
         step_upper=free,
     )
+    return basis, concavity, condensed
 
 
 def _null_space(matrix: Nonzeros, rows: int, size: int) -> Matrix:

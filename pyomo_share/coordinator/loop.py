@@ -194,8 +194,9 @@ def _lost_feasibility(stop: Stop) -> Stop:
 def _require_bounded(session: Session, first: Market) -> None:
     """Use without end proves nothing unless the costs at stake have grown with it."""
     market = session.market
-    endless = np.abs(session.iterate.use) > _ENDLESS * first.use_scale[market.row]
-    if endless.any() and _ENDLESS**0.5 * first.cost_ceiling < market.cost_ceiling < np.inf:
+    growth = np.abs(session.iterate.use) / first.use_scale[market.row]
+    if largest(growth) > _ENDLESS and _ENDLESS**0.5 * first.cost_ceiling < market.cost_ceiling < np.inf:
+        endless = growth > _ENDLESS**0.5
         users = listing(market.subsystem_names[k] for k in np.unique(market.owner[endless]))
         rows = listing(market.row_names[k] for k in np.unique(market.row[endless]))
         raise Stop(
