@@ -55,7 +55,7 @@ class WarmSolver:
         batch = self.batch
         wanted = np.array([goal is not None for goal in goals])
         self._objective = batch.objective(goals)
-        state = self._start(starts)
+        state = self._start(starts, warm)
         error = self._error(state)
         loosest = self._accuracy / _FORCING if inexact else self._accuracy
         self._enough = np.clip(_FORCING * error, self._accuracy, loosest)
@@ -69,10 +69,10 @@ class WarmSolver:
         points = batch.points(state.values, force, self._objective)
         return [p if ok else None for p, ok in zip(points, solved.tolist(), strict=True)]
 
-    def _start(self, points: Sequence[Point]) -> _State:
+    def _start(self, points: Sequence[Point], warm: Mask) -> _State:
         batch = self.batch
         values, force = batch.scaled(points, self._objective)
-        multipliers = np.zeros(len(values))
+        force, multipliers = np.where(warm[batch.owner], force, 0.0), np.zeros(len(values))
         multipliers[batch.rows] = force[batch.rows]
         self._marginal = self._objective.price
         self._linearise(values, multipliers, np.ones(batch.count, bool))

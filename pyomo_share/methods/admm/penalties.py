@@ -11,9 +11,10 @@ from pyomo_share.coordinator.stall import Stall
 
 _FIRST = 0.1  # in price scales per use scale
 _RANGE = 1e8
-_LEAN = 0.7  # of the balanced penalty: a little less crosses a flat optimum in fewer rounds
+_LEAN = 0.9  # of the balanced penalty: a little less crosses a flat optimum in fewer rounds
 _STEP = 4.0  # the most that a penalty changes in a round
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
+_LOPSIDED = 30  # the ratio of the two errors at which they overrule the residuals
 _CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
 _PATIENCE = 15  # rounds without halving the error
 _IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
@@ -50,12 +51,22 @@ class Penalties:
             self._least[rows] = np.minimum(2 * self.current, self._natural * _RANGE)[rows]
             wanted = _LEAN * self._imbalance(self._past[0], now, priced)
             move = np.log(np.sqrt(wanted).clip(1 / _STEP, _STEP))
-            self._stride[move * self._last_move < 0] *= _SETTLING
-            self._last_move = np.where(move != 0, move, self._last_move)
-            self.full = np.clip(self.full * np.exp(self._stride * move), self._least, self._natural * _RANGE)
+            is_clear = np.maximum(wanted, 1 / wanted) > 2
+            self._stride[is_clear & (move * self._last_move < 0)] *= _SETTLING
+            self._last_move = np.where(is_clear, move, self._last_move)
+            self.full = self.full * self._overruled(np.exp(self._stride * move))
+            self.full = np.clip(self.full, self._least, self._natural * _RANGE)
         self._past.append(now)
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
         self._share = np.clip(self._share * np.where(priced, _STEP, 1 / _STEP), _IDLE_SHARE, 1.0)
+
+    def _overruled(self, factor: Vector) -> Vector:
+        """Under too low a penalty the uses jump about, which would lower it further."""
+        (feasibility, complementarity, stationarity), noise = self._session.errors, self._session.settings.tol
+        ratio = (max(feasibility, complementarity) + noise / 10) / (stationarity + noise / 10)
+        if ratio > _LOPSIDED:
+            return np.maximum(factor, min(ratio / _LOPSIDED, 2.0))
+        return np.minimum(factor, max(ratio * _LOPSIDED, 0.5)) if ratio * _LOPSIDED < 1 else factor
 
     def _concave(self, then: Iterate, now: Iterate) -> Mask:
         """The sub-systems that use more at a higher price, by too much for ADMM to converge."""
