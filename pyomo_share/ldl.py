@@ -14,6 +14,7 @@ from pyomo_share.arrays import Index, Matrix, Vector
 from pyomo_share.thread_bound import ThreadBound
 
 _PIVOT_THRESHOLD = 1e-4
+_LARGE = 10_000  # rows in a block
 _FAILURES = feral.FactorError, ValueError  # the latter if a pivot overflows
 
 
@@ -24,13 +25,16 @@ class Pivoting:
         self._lower, self._blocks = lower, blocks
         starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         self._matrix = feral.CscMatrix(lower.shape[0], starts, rows, lower.data)
-        self._held = _new_solver()
+        # Without the matching of MC64, a flowsheet's rows that are nearly dependent are taken to be so.
+        # On a large matrix it takes most of the time, and so it waits until that seems to happen.
+        self._scaling = "infnorm" if lower.shape[0] > _LARGE * blocks else "mc64"
+        self._held = _new_solver(self._scaling)
 
     @property
     def _solver(self) -> feral.Solver:
         """FERAL's solver cannot change threads. Dask's tasks do, and then factor again."""
         if self._held.get() is None:
-            self._held = _new_solver()
+            self._held = _new_solver(self._scaling)
             with suppress(*_FAILURES):
                 self._held.get().factor(self._matrix)
         return self._held.get()
@@ -42,6 +46,9 @@ class Pivoting:
             _, inertia = self._solver.factor(self._matrix)
         except _FAILURES:
             inertia = None
+        if (inertia is None or inertia.n_zero) and self._scaling != "mc64":
+            self._scaling, self._held = "mc64", _new_solver("mc64")
+            return self.factor()
         if inertia is None:
             return np.zeros(self._blocks, np.intp), np.ones(self._blocks, np.intp)
         if self._blocks == 1:
@@ -57,11 +64,9 @@ class Pivoting:
         return self._solver.solve(np.ascontiguousarray(right))
 
 
-def _new_solver() -> ThreadBound:
-    # Without the matching of MC64, a flowsheet's rows that are nearly dependent are taken to be so.
-    return ThreadBound(
-        feral.Solver(parallel=False, ordering="amd", scaling="mc64", pivot_threshold=_PIVOT_THRESHOLD)
-    )
+def _new_solver(scaling: str) -> ThreadBound:
+    solver = feral.Solver(parallel=False, ordering="amd", scaling=scaling, pivot_threshold=_PIVOT_THRESHOLD)
+    return ThreadBound(solver)
 
 
 class Static:
