@@ -2,7 +2,9 @@
 
 import numpy as np
 import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401
 import pytest
+from flowsheet import train
 from pytest import approx
 from scipy.sparse import csr_array, eye_array
 from support import optimum, solve, wishes
@@ -61,6 +63,14 @@ def test_an_ill_conditioned_equality_is_kept():
     m.pull = pyo.Objective(expr=(m.z - 1) ** 2)
     share = optimum(m, method="aladin")
     assert (share.objective, share.rounds <= 8) == (approx(29, rel=1e-4), True)
+
+
+@pytest.mark.parametrize("arc", ["hot", "middle"])
+def test_a_free_inlet_does_not_run_dry(arc):
+    whole, cut = train(1e-3), train(1e-3)
+    pyo.SolverFactory("pounce").solve(whole)
+    ps.share(cut.fs.component(arc))
+    assert optimum(cut, method="aladin").objective == approx(pyo.value(whole.fs.ethanol), rel=1e-4)
 
 
 def test_a_program_without_a_solution_gives_no_step():

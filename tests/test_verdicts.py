@@ -188,6 +188,18 @@ def test_a_shortfall_is_true_or_called_a_lower_bound(method):
         assert 0 < float(re.search(r"at least ([\d.]+).*lower bound", message)[1]) <= 5.001
 
 
+def test_a_subsystem_in_a_local_trap_proves_no_shortage():
+    """x[0] starts in a hollow where it uses 0. Its cost draws it to another, where it uses 4."""
+    m = wishes()
+    m.x[0].value = -1
+    m.x[1].setlb(1), m.x[2].setlb(1)
+    m.cost.set_value(1e4 * (m.x[0] - 1) ** 2 + (m.x[1] - 4) ** 2 + (m.x[2] - 6) ** 2)
+    hollows = 50 * (m.x[0] ** 2 - 1) ** 2 + 3 * m.x[0] - m.x[0] ** 3 + 2
+    m.limit.set_value(hollows + m.x[1] + m.x[2] <= 5)
+    m.x[1].value = m.x[2].value = 9
+    assert solve(m, method="subgradient", max_rounds=80).share.status != "infeasible"
+
+
 def test_only_an_error_that_tol_governs_is_quoted_beside_it():
     message = solve(wishes(), method="subgradient", max_rounds=12).share.message
     quoted = float(re.search(r"error is (\S+): .* loosen tol", message)[1])

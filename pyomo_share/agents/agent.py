@@ -18,7 +18,9 @@ from pyomo_share.messages import (
     CostByHorizon,
     HorizonReview,
     LongestHorizon,
+    Offer,
     Plan,
+    ProbeAfresh,
     Quote,
     Report,
     ReviewHorizon,
@@ -55,6 +57,13 @@ class Agent:
         """The reply to a message. None asks nothing."""
         if request is not None:
             raise TypeError(f"An agent cannot answer {request!r}")
+
+    @answer.register
+    def _probe_afresh(self, request: ProbeAfresh, deadline: Deadline) -> Offer:
+        problem, goal = self.problem, Goal(request.quote, with_cost=False)
+        start = problem.point_at(problem.start)
+        found = minimise(self.solver, problem, goal, start, self.surveyed_scales, None, False, deadline)
+        return Offer(found.status, problem.use(found.point.x))
 
     @answer.register
     def _set_horizon(self, request: SetHorizon, _: Deadline) -> None:

@@ -7,7 +7,7 @@ from pyomo_share.coordinator.session import Session
 from pyomo_share.coordinator.stall import Stall
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.errors import listing
-from pyomo_share.messages import Probe, Quote, Status
+from pyomo_share.messages import Probe, ProbeAfresh, Quote, Status
 
 _PROXIMAL = 1e-6  # keeps a probe bounded, and its proof valid for a million scales around the plan
 _NEAR = 1.05  # times the proved shortfall: a plan's own is then stated as the true one
@@ -48,18 +48,32 @@ class ShortageMonitor:
         if not (scale := largest(weight * size)) > 0:
             return
         weight = np.where(np.abs(weight * size) > _NEGLIGIBLE * scale, weight / scale, 0.0)
-        quotes = map(Quote, market.post(weight), market.post(_PROXIMAL / size**2), market.deal(use))
+        quotes = list(map(Quote, market.post(weight), market.post(_PROXIMAL / size**2), market.deal(use)))
+
+        def shortfall(least: Vector) -> float:
+            """Zero unless it is beyond doubt."""
+            amount = float(weight @ (market.total(least) - market.priced_limit(weight)))
+            held_back = _PROXIMAL * np.sum(((least - use) / size[market.row]) ** 2)
+            return amount if amount > held_back + session.settings.tol * (np.abs(weight) @ size) / 2 else 0.0
+
         offers = session.ask([Probe(quote, with_cost=False) for quote in quotes], "shortage test")
         if any(offer.status is not Status.SOLVED for offer in offers):
             return
-        least = np.concatenate([offer.use for offer in offers])
-        shortfall = weight @ (market.total(least) - market.priced_limit(weight))
-        held_back = _PROXIMAL * np.sum(((least - use) / size[market.row]) ** 2)
-        if shortfall > held_back + session.settings.tol * (np.abs(weight) @ size) / 2:
+        if not shortfall(np.concatenate([offer.use for offer in offers])):
+            return
+        # A non-convex sub-system may only be trapped where the method has led it, as at a flow of zero.
+        afresh = session.ask(map(ProbeAfresh, quotes), "shortage test")
+        least = np.concatenate(
+            [
+                new.use if new.status is Status.SOLVED and quote.price @ (new.use - old.use) < 0 else old.use
+                for quote, old, new in zip(quotes, offers, afresh, strict=True)
+            ]
+        )
+        if proved := shortfall(least):
             raise Stop(
                 Outcome.INFEASIBLE,
                 "The shared rows cannot cover the least possible demand: "
-                f"{self._shortfalls(weight, float(shortfall), least)}. "
+                f"{self._shortfalls(weight, proved, least)}. "
                 "Raise their limits, or relax what the sub-systems must achieve.",
             )
 

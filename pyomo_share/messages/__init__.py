@@ -57,6 +57,12 @@ class Probe(NamedTuple):
     with_cost: bool
 
 
+class ProbeAfresh(NamedTuple):
+    """A Probe without the cost, from the model's own values rather than the current plan."""
+
+    quote: Quote
+
+
 # Free final times
 
 

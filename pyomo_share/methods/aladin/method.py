@@ -17,6 +17,7 @@ from pyomo_share.methods.aladin.coupled_qp import CoupledQp, Step
 _FIRST_STIFFNESS = 1e-2  # relative to each sub-system's own scales
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
 _RELAX, _STIFFEN = 0.2, 10.0
+_PINNED = 1 / _FIRST_STIFFNESS
 _SHORTEN = 0.5
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
 _CEILING = (
@@ -33,6 +34,8 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     moves: Sequence[Vector | None] = [None] * len(market.subsystem_names)
     base: _Base | None = None
     accept = False
+    # A price of zero says nothing about an equality, and would let a free inlet run dry.
+    is_pinned = not warm and bool((market.lower == market.upper).any())
 
     def solve(program: CoupledQp, bend: Vector | float = 0.0) -> Step:
         while (step := program.solve(price, trust.damping, ceiling, bend, session.deadline)) is None:
@@ -41,7 +44,9 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
 
     while True:
         requests = [
-            Propose(own, trust.penalty, move, accept, market.cost_scale)
+            Propose(
+                own, _PINNED if base is None and is_pinned else trust.penalty, move, accept, market.cost_scale
+            )
             for own, move in zip(market.post(price), moves, strict=True)
         ]
         models = session.ask(requests, "aladin")
