@@ -11,6 +11,8 @@ Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
 NO_LIMIT = 1e9  # modellers write this for "none", so a limit from here on says nothing of any size
+FAR = 1e6  # scales: a solver is spared such a limit, which would only cost it digits
+STEEPEST = 100.0  # the largest gradient of a scaled function, as in IPOPT
 
 
 def largest(values: Vector) -> float:

@@ -21,6 +21,7 @@ from pyomo_share.solving.memory import Keeper
 from pyomo_share.solving.methods import method_for
 from pyomo_share.solving.model import solve_model
 from pyomo_share.solving.team import workers
+from pyomo_share.wording import counted
 
 
 @SolverFactory.register("dual_share", doc="Coordinates sub-systems that share resources (pyomo_share)")
@@ -93,8 +94,8 @@ class DualShare:
             results.share.timings = {**ending.timings, "load": deadline.lap()}
             results.solver.time = results.solver.wallclock_time = deadline.elapsed
             log.write(f"{ending.outcome.value}: {results.share.message}")
-            rounds = results.share.rounds
-            log.write(f"objective {ending.objective:.8g} after {rounds} rounds, {deadline.elapsed:.2f} s")
+            rounds = counted(results.share.rounds, "round")
+            log.write(f"objective {ending.objective:.8g} after {rounds}, {deadline.elapsed:.2f} s")
             if ending.check:
                 log.write(str(ending.check))
         return results

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_share.arrays import NO_LIMIT, Mask, Vector, largest, largest_by, sum_by, without_beyond
+from pyomo_share.arrays import NO_LIMIT, STEEPEST, Mask, Vector, largest, largest_by, sum_by, without_beyond
 from pyomo_share.backends.nlp import Slope
 from pyomo_share.backends.problem import Problem
 from pyomo_share.solvers.local import Scales
@@ -14,7 +14,6 @@ _ROUNDING, _CANCELLED = 1e-12, 1e-10
 _LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
 _PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
 _WIDE_BOUND = 1e3  # bounds alone suggest no larger scale
-_MOST_GRADIENT = 100.0  # IPOPT's nlp_scaling_max_gradient
 _OUTLAY = 1e3  # times the costs at stake: what a variable at zero may cost over its scale
 _LEAST_COST_SHARE = 1e-8
 
@@ -38,7 +37,7 @@ def modellers_scales(problem: Problem, x: Vector) -> Scales:
     """The model as it is written, with IPOPT's default scaling: no gradient at x exceeds 100."""
     nlp, slope = problem.nlp, problem.slope(problem.point_at(x), np.zeros(problem.nlp.use_count))
     steepest = largest_by(nlp.jacobian_pattern.row, _finite(slope.jacobian), len(slope.outputs))
-    rows, uses, (cost,) = np.split(np.maximum(steepest / _MOST_GRADIENT, 1.0), [nlp.row_count, -1])
+    rows, uses, (cost,) = np.split(np.maximum(steepest / STEEPEST, 1.0), [nlp.row_count, -1])
     return Scales(np.ones(nlp.size), rows, uses, float(cost), as_modelled=True)
 
 

@@ -18,7 +18,7 @@ from pyomo_share.messages import Audit
 _OUTGROWN = 1e4  # times its scale: use this large calls for new scales
 _PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to wrong prices
 _ENDLESS = 1e13  # times its first scale: use this large has no end
-_UNITS_AGREE = 100
+_SCALES_AGREE = 100
 _MOST_AUDITS = 6
 _FIRST_FACTOR, _MORE_FACTOR, _MOST_FACTOR = 100.0, 4.0, 1e5
 
@@ -154,7 +154,7 @@ def _measure_again(session: Session) -> bool:
     old = session.market
     session.measure_again()
     ratios = np.append(session.market.use_scale / old.use_scale, session.market.price_scale / old.price_scale)
-    if largest(np.log(ratios)) < np.log(_UNITS_AGREE):
+    if largest(np.log(ratios)) < np.log(_SCALES_AGREE):
         return True
     session.iterate = session.iterate._replace(penalty=None, secant_pairs=())
     return False

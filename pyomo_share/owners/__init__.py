@@ -18,7 +18,7 @@ def needing_the_extra() -> Iterator[None]:
         if (library := (error.name or "").partition(".")[0]) not in ("websockets", "cryptography", "msgspec"):
             raise
         raise ShareError(
-            f"Separate owners need {library}. Install it with: pip install 'pyomo_share[owners]'"
+            f"Separate owners need {library}. Install it, or the extra 'pyomo_share[owners]'."
         ) from None
 
 

@@ -25,7 +25,7 @@ class SiteResult(MarketResult):
     objective = None
 
     def __init__(self, ending: Ending, pool: Pool, owners: list[str], message: str) -> None:
-        super().__init__(ending, pool.labels, message, ending.settings.method, ending.settings.tol)
+        super().__init__(ending, pool.labels, message)
         self.owners: list[str] = list(owners)
         self.has_plans: bool = has_answer(ending)
         self._members = dict.fromkeys(owners, range(0)) | {

@@ -23,11 +23,11 @@ _STATUS = {
 
 def deliver(model: Any, ending: Ending, decomposition: Decomposition) -> SolverResults:
     settings = ending.settings
-    message = closing_message(ending, decomposition, settings.method)
+    message = closing_message(ending, decomposition)
     results = _results(model, ending.outcome, message)
     _describe_problem(results.problem, ending, decomposition)
     # Set past SolverResults, which would try to write it into its YAML.
-    vars(results)["share"] = ShareResult(ending, decomposition, message, settings.method, settings.tol)
+    vars(results)["share"] = ShareResult(ending, decomposition, message)
     if not has_answer(ending):
         return results
     if ending.outcome is Outcome.TIME_LIMIT:

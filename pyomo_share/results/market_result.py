@@ -35,14 +35,12 @@ class MarketResult:
         subsystems: Their names.
     """
 
-    def __init__(
-        self, ending: Ending, labels: Sequence[RowLabel], message: str, method: str, tol: float
-    ) -> None:
+    def __init__(self, ending: Ending, labels: Sequence[RowLabel], message: str) -> None:
         self.status: str = ending.outcome.value
-        self.message, self.method = message, method
+        self.message, self.method = message, ending.settings.method
         self.rounds: int = len(ending.history)
         self.subsystems: list[str] = list(ending.market.subsystem_names)
-        self._ending, self._labels, self._tol = ending, labels, tol
+        self._ending, self._labels, self._tol = ending, labels, ending.settings.tol
 
     @cached_property
     def prices(self) -> "DataFrame":

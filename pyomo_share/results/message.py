@@ -8,7 +8,7 @@ from pyomo_share.errors import listing
 from pyomo_share.results.ending import Ending
 
 
-def closing_message(ending: Ending, decomposition: Decomposition, method: str) -> str:
+def closing_message(ending: Ending, decomposition: Decomposition) -> str:
     success = ending.note or "All rows hold and the KKT conditions are met."
     sentences = [ending.stop.message if ending.stop else success]
     if suspects := _suspects(ending, decomposition):

@@ -31,10 +31,8 @@ class ShareResult(MarketResult):
         timings: Seconds by phase: read, compile, rounds, report and load.
     """
 
-    def __init__(
-        self, ending: Ending, decomposition: Decomposition, message: str, method: str, tol: float
-    ) -> None:
-        super().__init__(ending, (), message, method, tol)
+    def __init__(self, ending: Ending, decomposition: Decomposition, message: str) -> None:
+        super().__init__(ending, (), message)
         self.objective: float = ending.objective
         self.bound: float | None = ending.bound
         self.gap: float | None = ending.gap

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from pyomo_share.arrays import Vector, excess, largest, without_beyond
+from pyomo_share.arrays import FAR, Vector, excess, largest, without_beyond
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
 from pyomo_share.solvers.verbosity import VERBOSE
@@ -14,7 +14,6 @@ from pyomo_share.solvers.verbosity import VERBOSE
 SHARPEST = 1e-15  # the least complementarity that IPOPT can reach
 _DIVERGED = 1e15
 _CANCELLING = 1e9  # multipliers that drown the gradient: equalities repeat each other, up to rounding
-_FAR = 1e6  # a limit this far out only slows IPOPT, and a solve that fails beyond it may have diverged
 _ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
 
 # Not check_derivatives_for_naninf: CasADi checks anyway, and IPOPT would crash on an equality that is NaN.
@@ -111,8 +110,8 @@ class Case(NamedTuple):
 
     def without_far_limits(self) -> "Case":
         limits = (
-            *without_beyond(_FAR, self.lower, self.upper),
-            *without_beyond(_FAR, self.row_lower, self.row_upper),
+            *without_beyond(FAR, self.lower, self.upper),
+            *without_beyond(FAR, self.row_lower, self.row_upper),
         )
         return self if all(map(np.array_equal, limits, self[2:])) else Case(*self[:2], *limits)
 
@@ -185,7 +184,7 @@ class Ipopt:
             return case.given_up(Status.INFEASIBLE)
         if not self._as_modelled and (near := case.without_far_limits()) is not case:
             result = self._solve(near, deadline)
-            if result.reach < _FAR:
+            if result.reach < FAR:
                 return result
         return self._solve(case, deadline)
 
@@ -196,7 +195,7 @@ class Ipopt:
         if surplus > 0:
             case = case.widened(slack)
         first = self._run(self._plain, case, deadline)
-        suspect = _CANCELLING if first.status is Status.SOLVED else _FAR
+        suspect = _CANCELLING if first.status is Status.SOLVED else FAR
         if first.hit_iteration_limit or largest(first.row_multipliers[equal]) < suspect:
             return first
         if surplus == 0:  # with just as many it ignores the cost
@@ -218,10 +217,10 @@ class Ipopt:
         if not np.isfinite(x).all():
             return case.given_up(Status.NOT_A_NUMBER)
         status, rows = _STATUS.get(ending, Status.FAILED), found["g"].full().ravel()
-        if status is Status.UNBOUNDED or (status is Status.FAILED and largest(x) > _FAR):
+        if status is Status.UNBOUNDED or (status is Status.FAILED and largest(x) > FAR):
             holds = largest(excess(rows, low, high)) <= _ASTRAY * largest(x)
             # A variable can also run away where the cost is flat.
-            status = Status.UNBOUNDED if holds and float(found["f"]) < -_FAR else Status.FAILED
+            status = Status.UNBOUNDED if holds and float(found["f"]) < -FAR else Status.FAILED
         return Result(
             status,
             x,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_share.agents.host import Host
+from pyomo_share.arrays import STEEPEST
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.method import Method
 from pyomo_share.coordinator.session import Session
@@ -13,7 +14,6 @@ from pyomo_share.messages import Status, TellCost
 from pyomo_share.solvers.local import SharedRows
 
 _FIRST_ITERATIONS = 1000  # in our own scales; if that many do not suffice, they are poor
-_STEEPEST = 100.0  # IPOPT's own limit on a gradient
 _ENDINGS = {
     Status.INFEASIBLE: (Outcome.INFEASIBLE, "The model is infeasible. Relax its rows or bounds."),
     Status.UNBOUNDED: (Outcome.UNBOUNDED, "The model is unbounded. Bound its variables."),
@@ -32,7 +32,7 @@ def monolithic(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate
     iterations = settings.max_rounds or (MONOLITHIC.round_limit if session.as_modelled else _FIRST_ITERATIONS)
     # Many small sub-systems must not make the cost of a large one huge, or IPOPT takes only short steps.
     largest = max(agent.scales.cost for agent in host.agents)
-    capped = max(market.cost_scale, min(largest, market.cost_ceiling) / _STEEPEST)
+    capped = max(market.cost_scale, min(largest, market.cost_ceiling) / STEEPEST)
     cost_scale = largest if session.as_modelled else capped
     session.count_round("monolithic")
     is_first = not session.as_modelled and session.audit_error <= settings.tol

@@ -27,12 +27,8 @@ class Run:
     def __init__(
         self, decomposition: Decomposition, settings: Settings, memory: Memory, deadline: Deadline
     ) -> None:
-        self._decomposition, self._settings, self._memory, self._deadline = (
-            decomposition,
-            settings,
-            memory,
-            deadline,
-        )
+        self._decomposition, self._settings = decomposition, settings
+        self._memory, self._deadline = memory, deadline
         self._method, self._market = method_for(settings), market_of(decomposition)
         self._ends_by_gap = ends_by_gap(decomposition, settings)
         self._latest = {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_share.arrays import Vector, largest_by
+from pyomo_share.arrays import STEEPEST, Vector, largest_by
 from pyomo_share.convexity import convexifying_weight, unit_rows
 from pyomo_share.coordinator.market import Market
 from pyomo_share.deadline import Deadline
@@ -16,7 +16,6 @@ from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
 
 MOST_NONZEROS = 50_000_000
 _GIVE = 1e-8  # of a row, for a change in its price of one scale: keeps a price that is not unique in place
-_STEEPEST = 100.0  # the largest cost, in the program's scale
 
 
 class Step(NamedTuple):
@@ -41,7 +40,7 @@ class CoupledQp:
         self._total = market.total(use)
         self._widths = widths = [len(m.gradient) for m in models]
         costs = np.array([m.cost_scale or market.cost_scale for m in models])
-        self._scale = max(float(np.exp(np.log(costs).mean())), costs.max() / _STEEPEST)
+        self._scale = max(float(np.exp(np.log(costs).mean())), costs.max() / STEEPEST)
         self.dearest_price = largest_by(market.row, costs[market.owner], market.row_count) / size
         self._costs = np.repeat(costs, widths) / self._scale
 

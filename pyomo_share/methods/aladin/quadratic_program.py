@@ -7,13 +7,12 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from pyomo_share.arrays import Vector, largest, without_beyond
+from pyomo_share.arrays import FAR, Vector, largest, without_beyond
 from pyomo_share.deadline import Deadline
 
 _ACCURACY = 1e-11
 _USABLE = 1e-6  # an answer with larger residuals is no step
 _MOST_ITERATIONS = 100
-_FAR = 1e6  # no step reaches such a limit, and it would cost PIQP its digits
 _LARGE = 20_000  # nonzeros from which one solve can overrun a time limit
 
 
@@ -30,7 +29,7 @@ class QuadraticProgram(NamedTuple):
 
     def solve(self, deadline: Deadline) -> tuple[Vector, Vector] | None:
         """x and the multipliers of the rows, or None if PIQP finds no usable answer."""
-        low, high = without_beyond(_FAR, self.row_lower, self.row_upper)
+        low, high = without_beyond(FAR, self.row_lower, self.row_upper)
         equal = low == high
         limited = ~equal & (np.isfinite(low) | np.isfinite(high))
         solver = piqp.SparseSolver()
@@ -45,7 +44,7 @@ class QuadraticProgram(NamedTuple):
             sparse.csc_matrix(self.rows[limited]),
             low[limited],
             high[limited],
-            *without_beyond(_FAR, self.lower, self.upper),
+            *without_beyond(FAR, self.lower, self.upper),
         )
         settings.max_iter = self._affordable_iterations(solver, deadline)
         status, result = solver.solve(), solver.result
