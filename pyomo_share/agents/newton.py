@@ -132,6 +132,7 @@ class Newton:
         return self._visit(self._model.for_multipliers(point, 0 * self._tried.price, self._barrier))
 
     def retreat(self, _: Sequence[NewtonRetreat]) -> list[None]:
+        self._tried = self._here
         self._hand_back(self._here.point)
         return [None] * self._count
 

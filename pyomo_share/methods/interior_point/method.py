@@ -35,7 +35,7 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
         if acceptable > _MOST_ACCEPTABLE:
             return
         if error <= goal:  # and yet the loop asks for more
-            iteration.least_barrier = whole.barrier / _STRICTNESS
+            iteration.least_barrier = min(iteration.least_barrier, whole.barrier / _STRICTNESS)
         if here.merit.cost < -_DIVERGED:
             raise _failure("has diverged")
         if reached := iteration.advance(here):
@@ -67,7 +67,10 @@ def _restore(
     barrier, whole.barrier = whole.barrier, max(whole.barrier, start.residuals.feasibility)
     if here := whole.restore(start):
         iteration = Iteration(whole, here, goal)
-        while here.error(0.0) > whole.steepness * goal and (reached := iteration.advance(here)):
+        while here.error(0.0) > whole.steepness * goal:
+            if (reached := iteration.advance(here)) is None:
+                whole.retreat()
+                break
             here = reached
             if here.model_merit.violation <= wanted and outer.admits(here.model_merit):
                 break
