@@ -111,5 +111,5 @@ class _Accelerator:
 
 
 ADMM = Method(
-    "admm", admm, "its use", round_limit=2_000, shortage_patience=12, stall_patience=40, has_penalty=True
+    "admm", admm, "its use", round_limit=2_000, shortage_patience=25, stall_patience=40, has_penalty=True
 )

@@ -12,9 +12,10 @@ from pyomo_share.coordinator.stall import Stall
 _FIRST = 0.1  # in price scales per use scale
 _RANGE = 1e8
 _LEAN = 0.9  # of the balanced penalty: a little less crosses a flat optimum in fewer rounds
+_SPREAD = 10.0  # around the typical row: those that a sub-system ties together would drive each other apart
 _STEP = 4.0  # the most that a penalty changes in a round
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
-_LOPSIDED = 30  # the ratio of the two errors at which they overrule the residuals
+_LOPSIDED = 10  # the ratio of the two errors at which they overrule the residuals
 _CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
 _PATIENCE = 15  # rounds without halving the error
 _IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
@@ -55,6 +56,9 @@ class Penalties:
             self._stride[is_clear & (move * self._last_move < 0)] *= _SETTLING
             self._last_move = np.where(is_clear, move, self._last_move)
             self.full = self.full * self._overruled(np.exp(self._stride * move))
+            if priced.any():
+                typical = self._natural * np.exp(np.log(self.full / self._natural)[priced].mean())
+                self.full = np.clip(self.full, typical / _SPREAD, typical * _SPREAD)
             self.full = np.clip(self.full, self._least, self._natural * _RANGE)
         self._past.append(now)
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
