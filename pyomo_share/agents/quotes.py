@@ -32,4 +32,6 @@ class QuoteHalf:
     def _adopt(self, requests: Sequence[Any]) -> list[Status]:
         if isinstance(requests[0], Budget):
             return plan_within(self._agents, self._together, requests)
-        return self._together.adopt_all(list(map(Goal, requests)), inexact=True)
+        # Without a penalty, only an exact answer tells which way a price should move.
+        inexact = any(quote.penalty.any() for quote in requests)
+        return self._together.adopt_all(list(map(Goal, requests)), inexact)
