@@ -27,7 +27,9 @@ class Search:
     def __init__(self, ledger: Ledger, joint: Joint) -> None:
         self._ledger, self._joint, self._session = ledger, joint, ledger.session
         self._count, deadline = len(ledger.session.market.subsystem_names), ledger.session.deadline
-        allowed = deadline.elapsed + (deadline.seconds_left if math.isfinite(deadline.seconds_left) else 0.0)
+        allowed = deadline.elapsed + deadline.seconds_left
+        if math.isinf(allowed):  # workers shorten the rounds, but not the search, which runs in this process
+            allowed = deadline.elapsed * ledger.session.settings.workers
         self._seconds = max(_LEAST_SECONDS, _TIME_SHARE * allowed)
         self._freed: Index = np.empty(0, np.intp)
         self._is_impossible = False
