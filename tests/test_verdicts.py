@@ -43,7 +43,7 @@ def test_a_huge_bound_still_holds(method):
     assert m.far.value == approx(1e9)
 
 
-@pytest.mark.parametrize("method", ["admm", "monolithic"])
+@pytest.mark.parametrize("method", ["admm", "aladin", "monolithic"])
 def test_complementary_variables(method):
     """Each unit charges or releases. The first wants 3 and the second 4, and together they get 5."""
     m = pyo.ConcreteModel()

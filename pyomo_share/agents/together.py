@@ -68,6 +68,8 @@ class Together:
             starts, warm = [a.point for a in agents], np.array([is_near and a.warm for a in agents])
             points = self._solver(group[0], agents).solve([goals[k] for k in group], starts, warm, inexact)
             for k, point in zip(group, points, strict=True):
+                if point and _may_have_strayed(self._agents[k], goals[k], point):
+                    continue
                 if point:
                     found[k], self._failures[k] = point, 0
                 elif goals[k]:
@@ -106,6 +108,14 @@ def _groups(agents: Sequence[Agent]) -> list[list[int]]:
             groups[-1].append(k)
             room -= size
     return groups
+
+
+def _may_have_strayed(agent: Agent, goal: Goal | None, point: Point) -> bool:
+    """A first solve that ends worse than it began may have left the basin that IPOPT would keep to."""
+    problem, nlp = agent.problem, agent.nlp
+    if agent.warm or goal is None or not (nlp.row_count and len(nlp.hessian_pattern.row)):
+        return False
+    return goal.value(problem, point.x) > goal.value(problem, agent.point.x)
 
 
 def _is_unconcerned(agent: Agent, goal: Goal) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 from pyomo_share.arrays import Mask, Vector, sum_by
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.session import Session
-from pyomo_share.coordinator.stall import Stall
 
 _FIRST = 0.1  # in price scales per use scale
 _RANGE = 1e8
@@ -17,7 +16,6 @@ _STEP = 4.0  # the most that a penalty changes in a round
 _SETTLING = 0.9  # each reversal shortens a row's step, because ADMM converges once its penalties settle
 _LOPSIDED = 10  # the ratio of the two errors at which they overrule the residuals
 _CONCAVE = 0.4  # of the penalty: ADMM diverges where negative curvature exceeds half of it
-_PATIENCE = 15  # rounds without halving the error
 _IDLE_SHARE = 0.03  # of its penalty: what a row keeps while it has no price
 
 
@@ -38,7 +36,6 @@ class Penalties:
         self._least = self._natural * (
             _FIRST**2 * session.penalty_factor if session.penalty_factor > 1 else 1 / _RANGE
         )
-        self._stall = Stall()
         self._last_move, self._stride = np.zeros(market.row_count), np.ones(market.row_count)
 
     @property
@@ -79,10 +76,7 @@ class Penalties:
         wrong_way = sum_by(market.owner, more * (now.paid - then.paid), 0)
         held = sum_by(market.owner, self.current[market.row] * more**2, 0)
         moved = sum_by(market.owner, (more / market.use_scale[market.row]) ** 2, 0)
-        # The threshold holds direction by direction, and the sum blurs that. So a stall lowers it.
-        stalled = self._stall.observe(self._session.errors.worst)
-        threshold = _CONCAVE / 10 ** min(stalled // _PATIENCE, 2)
-        return (wrong_way > threshold * held) & (moved > self._session.settings.tol)
+        return (wrong_way > _CONCAVE * held) & (moved > self._session.settings.tol)
 
     def _imbalance(self, then: Iterate, now: Iterate, priced: Mask) -> Vector:
         """The primal residual over the dual one."""
