@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from dynamic_models import discretize, tanks
-from pyomo.dae import DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pytest import approx
 from support import METHODS, ROBUST, assert_kkt, objective, optimum, solve, wishes, with_duals
 
@@ -205,3 +205,27 @@ def test_only_an_error_that_tol_governs_is_quoted_beside_it():
     quoted = float(re.search(r"error is (\S+): .* loosen tol", message)[1])
     assert optimum(wishes(), method="subgradient", tol=1.1 * quoted).rounds <= 12
     assert "loosen tol" not in solve(wishes(), method="subgradient", max_rounds=1).share.message
+
+
+@pytest.mark.parametrize("method", ROBUST)
+def test_a_design_variable_that_subsystems_share(method):
+    """Two leaking tanks share a feed and one leak rate. The value is IPOPT's, on the whole model."""
+    m = pyo.ConcreteModel()
+    m.t, m.k = ContinuousSet(bounds=(0, 2)), pyo.Var(bounds=(0.1, 3), initialize=1)
+    m.feed, m.tank = ps.SharedResource(capacity=1.5), pyo.Block([2, 3])
+    for level, b in m.tank.items():
+        b.u, b.x = pyo.Var(m.t, bounds=(0, 2), initialize=0.5), pyo.Var(m.t, initialize=0.1)
+        b.dx, b.k = DerivativeVar(b.x), pyo.Var(bounds=(0.1, 3), initialize=1)
+        b.x[0].fix(0)
+        b.leak = pyo.Constraint(m.t, rule=lambda b, t: b.dx[t] == b.u[t] - b.k * b.x[t])
+        ps.subsystem(
+            b,
+            time=m.t,
+            controls=[b.u],
+            running_cost=lambda b, t, goal=level: (b.x[t] - goal) ** 2 + 0.1 * b.u[t] ** 2,
+        )
+        m.feed.draw(b.u)
+    m.same = pyo.Constraint([2, 3], rule=lambda m, i: m.tank[i].k == m.k)
+    m.capital = pyo.Objective(expr=1 / m.k)
+    ps.share(m.same)
+    assert optimum(discretize(m, dt=1, ncp=1), method=method).objective == approx(15.404607, rel=1e-4)
