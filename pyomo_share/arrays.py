@@ -10,6 +10,7 @@ Matrix: TypeAlias = NDArray[np.float64]
 Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+INFINITE = 1e19  # as in IPOPT, a limit this far out is none
 NO_LIMIT = 1e9  # modellers write this for "none", so a limit from here on says nothing of any size
 FAR = 1e6  # scales: a solver is spared such a limit, which would only cost it digits
 STEEPEST = 100.0  # the largest gradient of a scaled function, as in IPOPT

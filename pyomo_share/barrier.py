@@ -11,7 +11,6 @@ import numpy as np
 
 from pyomo_share.arrays import Index, Matrix, Vector
 
-G_MAX = 100.0  # the steepest slope of a scaled cost
 LAMBDA_MAX = 1e3  # a larger first multiplier is not believed
 _KAPPA_1 = 1e-2
 _TAU_MIN = 0.99

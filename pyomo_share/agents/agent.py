@@ -44,7 +44,6 @@ class Agent:
 
     def __init__(self, part: Part, backend: Backend, solver: LocalSolver) -> None:
         self.part, self.nlp, self._backend, self.solver = part, backend.compile(part), backend, solver
-        self._horizon: SetHorizon | None = None
         self.problem = pose(part, self.nlp)
         self.point = self.problem.point_at(self.problem.start)
         self.warm = False  # whether the point is a solution of this problem, under some goal
@@ -67,14 +66,14 @@ class Agent:
 
     @answer.register
     def _set_horizon(self, request: SetHorizon, _: Deadline) -> None:
-        if request != self._horizon:
-            self._horizon, self.problem = request, pose(self.part, self.nlp, *request)
+        if request != self.problem.horizon:
+            self.problem = pose(self.part, self.nlp, *request)
             self.point, self.warm, self._was_feasible = self.problem.point_at(self.point.x), False, False
 
     @answer.register
     def _review_horizon(self, _request: ReviewHorizon, _: Deadline) -> HorizonReview:
-        assert self._horizon is not None
-        since = self._horizon.intervals
+        since, _enforced = self.problem.horizon
+        assert since is not None
         holds = self._meets_until(since)
         while holds and since > 1 and self._meets_until(since - 1):
             since -= 1
@@ -121,8 +120,7 @@ class Agent:
                 problem, x, slope, request.row_size, self.part.size_hint[self.nlp.variables]
             )
         else:
-            previous = self.surveyed_scales if self.scales.as_modelled else self.scales
-            scales = settled_scales(problem, x, slope, request.row_size, price, previous)
+            scales = settled_scales(problem, x, slope, request.row_size, price, self._our_scales)
             self.warm &= bool(self.nlp.use_count)
         self.surveyed_scales = scales
         self.scales = modellers_scales(problem, x) if request.as_modelled else scales
@@ -172,8 +170,14 @@ class Agent:
 
     def minimise(self, problem: Problem, goal: Goal, warm: bool, deadline: Deadline) -> Attempt:
         """Solve from the current plan, and leave that as it is."""
-        scales = self.surveyed_scales if self.scales.as_modelled else self.scales
-        return minimise(self.solver, problem, goal, self.point, scales, self._proven, warm, deadline)
+        return minimise(
+            self.solver, problem, goal, self.point, self._our_scales, self._proven, warm, deadline
+        )
+
+    @property
+    def _our_scales(self) -> Scales:
+        """The current ones, unless those are the modeller's."""
+        return self.surveyed_scales if self.scales.as_modelled else self.scales
 
     def _meets_until(self, intervals: int) -> bool:
         assert self.part.structure.timeline is not None

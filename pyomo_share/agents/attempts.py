@@ -8,7 +8,7 @@ from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.backends.unreduced import reduced_point, without_presolve
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
-from pyomo_share.solvers.local import Goal, LocalSolver, Scales
+from pyomo_share.solvers.local import Goal, LocalSolver, Member, Scales
 
 OUTGROWN = 1e3  # times its scale: a solution this large is solved again in better scales
 _MOST_REGROWTHS = 4
@@ -84,11 +84,16 @@ def minimise(
     return found._replace(status=Status.UNBOUNDED) if still_growing else found
 
 
+def as_written(problem: Problem) -> Member:
+    """What plain IPOPT would be given: no presolve, the modeller's scales and the model's own values."""
+    source = without_presolve(problem)
+    return Member(source, modellers_scales(source, source.start), source.point_at(source.start))
+
+
 def _as_modelled(
     solver: LocalSolver, problem: Problem, goal: Goal, deadline: Deadline
 ) -> tuple[Status, Point]:
     """From the model's own values. A proximal term is left out, since it is stated in other scales."""
-    source, plain_goal = without_presolve(problem), Goal(goal.quote, goal.with_cost)
-    scales, start = modellers_scales(source, source.start), source.point_at(source.start)
-    status, point = solver.solve(source, scales, plain_goal, start, False, deadline)
+    source, scales, start = as_written(problem)
+    status, point = solver.solve(source, scales, Goal(goal.quote, goal.with_cost), start, False, deadline)
     return status, reduced_point(problem, source, point)

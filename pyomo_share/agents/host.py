@@ -7,15 +7,15 @@ import numpy as np
 
 from pyomo_share.agents.agent import Agent
 from pyomo_share.agents.aladin import AladinHalf
+from pyomo_share.agents.attempts import as_written
 from pyomo_share.agents.columns import ColumnHalf
 from pyomo_share.agents.newton import NewtonHalf
 from pyomo_share.agents.quotes import QuoteHalf
-from pyomo_share.agents.scaling import modellers_scales
 from pyomo_share.arrays import Vector
 from pyomo_share.backends.problem import Backend
 from pyomo_share.backends.shooting import Shooting
 from pyomo_share.backends.simultaneous import Simultaneous
-from pyomo_share.backends.unreduced import reduced_point, without_presolve
+from pyomo_share.backends.unreduced import reduced_point
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.parts import Part
 from pyomo_share.settings import Settings
@@ -100,5 +100,4 @@ class Host:
 def _member(agent: Agent) -> Member:
     if not agent.scales.as_modelled:
         return Member(agent.problem, agent.scales, agent.point)
-    source = without_presolve(agent.problem)
-    return Member(source, modellers_scales(source, source.start), source.point_at(source.start))
+    return as_written(agent.problem)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
-from pyomo_share.arrays import Index, Matrix
+from pyomo_share.arrays import STEEPEST, Index, Matrix
 from pyomo_share.backends.nlp import Pattern
 from pyomo_share.backends.problem import Point
-from pyomo_share.barrier import FAR, G_MAX, relaxed
+from pyomo_share.barrier import FAR, relaxed
 
 _MOST_ENTRIES = 60_000  # nonzeros in a stack: enough to hide Python's overhead, few enough for the cache
 
@@ -63,7 +63,7 @@ class Stack:
         self._free, self._parameters, self._x = free, stacked("problem.parameters"), stacked("point.x")
         self._size, row_scale = stacked("scales.variable")[:, free], stacked("scales.row")[:, rows]
         # Each barrier is as heavy as its own cost, so a small sub-system is solved as well as a large one.
-        own_cost = stacked("scales.cost")[:, None] / G_MAX * (not agents[0].scales.as_modelled)
+        own_cost = stacked("scales.cost")[:, None] / STEEPEST * (not agents[0].scales.as_modelled)
         self.cost_scale = np.where(own_cost > 0, own_cost.clip(LEAST_COST_SHARE * common_cost), common_cost)
         self._bounds = lower[:, free], upper[:, free]
         self.row_limits = low[:, rows] / row_scale, high[:, rows] / row_scale

@@ -5,11 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_share.arrays import Vector, without_beyond
+from pyomo_share.arrays import INFINITE, Vector, without_beyond
 from pyomo_share.backends.nlp import Nlp, Slope
 from pyomo_share.decompose.parts import Part
 
-_INFINITE = 1e19  # as in IPOPT, a limit this far out is none
 _PUSH = 1e-2  # how far inside its bounds a start is moved when it cannot be evaluated on them
 
 
@@ -96,8 +95,8 @@ def pose(part: Part, nlp: Nlp, intervals: int | None = None, enforce: bool = Fal
     start = _start(part, nlp, parameters, lower, upper)
     lower, upper = np.where(ended, start, lower), np.where(ended, start, upper)
     limits = (
-        *without_beyond(_INFINITE, lower, upper),
-        *without_beyond(_INFINITE, row_lower[nlp.rows], row_upper[nlp.rows]),
+        *without_beyond(INFINITE, lower, upper),
+        *without_beyond(INFINITE, row_lower[nlp.rows], row_upper[nlp.rows]),
     )
     return Problem(part, nlp, parameters, start, *limits, horizon)
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import Matrix, Vector, largest, without_beyond
-from pyomo_share.barrier import G_MAX, LAMBDA_MAX, Barrier, Restoration, Variables
+from pyomo_share.arrays import INFINITE, STEEPEST, Matrix, Vector, largest, without_beyond
+from pyomo_share.barrier import LAMBDA_MAX, Barrier, Restoration, Variables
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.session import Session
 from pyomo_share.messages.newton import (
@@ -27,7 +27,6 @@ from pyomo_share.messages.newton import (
 )
 from pyomo_share.methods.interior_point.schur import SchurComplement, needs_sparse_slopes
 
-_INFINITE = 1e19  # as in IPOPT
 _NO_UNKNOWNS = np.empty((1, 0))
 
 
@@ -67,9 +66,9 @@ class Whole:
         self._session, self._market, self.barrier = session, session.market, barrier
         self._sparse, self._relaxation, market = needs_sparse_slopes(session), relaxation, session.market
         # Our cost scales give slopes of one. The modeller's are IPOPT's already.
-        self.as_modelled, self.steepness = session.as_modelled, 1.0 if session.as_modelled else G_MAX
+        self.as_modelled, self.steepness = session.as_modelled, 1.0 if session.as_modelled else STEEPEST
         self._cost_scale = market.cost_scale / self.steepness
-        lower, upper = without_beyond(_INFINITE, market.lower, market.upper)
+        lower, upper = without_beyond(INFINITE, market.lower, market.upper)
         counts = np.isfinite(lower) | np.isfinite(upper)  # any other row reads 0 == 0, and has no price
         # A shared limit holds back all its users, so its barrier is as heavy as theirs together.
         users = np.ones(market.row_count) if session.as_modelled else market.users
