@@ -135,6 +135,7 @@ class Barrier:
                 np.abs(residual).max(axis=1, initial=0.0),
                 products.min(axis=1, initial=np.inf),
                 products.max(axis=1, initial=0.0),
+                products.sum(axis=1) / max(products.shape[1], 1),
                 products.sum(axis=1, where=point.limit_multipliers > gaps),
             ]
         )

@@ -50,7 +50,7 @@ def settled_scales(
     # A sub-system that is switched off holds only residue. Its scales are right if others fill its rows.
     by_others = np.divide(row_size, previous.use, out=np.zeros(len(row_size)), where=previous.use > 0)
     fullest = max(largest(x / previous.variable), largest(by_others))
-    noise = max(_NOISE, _RESIDUE * min(fullest, 1.0)) * previous.variable
+    noise = max(_NOISE, _RESIDUE * min(fullest, 1.0)) * _resolution(problem, slope, previous)
     known = np.where(np.abs(x) > noise, np.abs(x), 0.0)
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
@@ -64,6 +64,17 @@ def settled_scales(
     size = np.where(known > 0, size, np.fmin(size, _affordable(problem, slope, known, price, row_size)))
     inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)
+
+
+def _resolution(problem: Problem, slope: Slope, scales: Scales) -> Vector:
+    """Each variable's scale, or up to `STEEPEST` times as much if one of its rows is solved that coarsely.
+
+    Otherwise residue that was once taken for a value would pass its tiny scale from row to row.
+    """
+    row, column = problem.nlp.jacobian_pattern
+    used = (row < problem.nlp.row_count) & (slope.jacobian != 0)
+    coarsest = largest_by(column[used], scales.row[row[used]] / slope.jacobian[used], problem.nlp.size)
+    return np.clip(coarsest, scales.variable, STEEPEST * scales.variable)
 
 
 def _affordable(problem: Problem, slope: Slope, known: Vector, price: Vector, row_size: Vector) -> Vector:

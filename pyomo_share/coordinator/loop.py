@@ -74,10 +74,10 @@ def _retry_as_modelled(session: Session, first: Stop, revise: Revision) -> None:
 def _converge(session: Session, warm: bool, revise: Revision) -> None:
     """Run the method to ever tighter targets, until a point passes the audit."""
     tol, first = session.settings.tol, session.market
-    target, audits, first_round, patience = tol, 0, session.rounds, 0
+    session.target, audits, first_round, patience = tol, 0, session.rounds, 0
     while True:
         try:
-            pause = _run(session, warm, target, patience, revise)
+            pause = _run(session, warm, patience, revise)
         except Stop as stop:
             _recover(session, stop)
             warm = False
@@ -94,17 +94,19 @@ def _converge(session: Session, warm: bool, revise: Revision) -> None:
             audits += 1
             if audits == _MOST_AUDITS:
                 raise _imprecise(session)
-            target = max(min(target, session.errors.worst), target / 10) / 10 if scales_agree else tol
+            reached = max(min(session.target, session.errors.worst), session.target / 10)
+            session.target = reached / 10 if scales_agree else tol
             patience = 1 + (session.rounds - first_round) // 2
         session.count_round("new units")
 
 
-def _run(session: Session, warm: bool, target: float, patience: int, revise: Revision) -> _Pause:
-    """Aim for `target`. That may be out of reach, so after `patience` rounds tol is enough again."""
+def _run(session: Session, warm: bool, patience: int, revise: Revision) -> _Pause:
+    """The session's target may be out of reach, so after `patience` rounds tol is enough again."""
     shortage, stall = ShortageMonitor(session), Stall()
     try:
         for waited, iterate in enumerate(session.method.run(session, session.iterate, warm)):
-            converged = session.note(iterate).worst <= (target if waited < patience else session.settings.tol)
+            enough = session.target if waited < patience else session.settings.tol
+            converged = session.note(iterate).worst <= enough
             if not np.isfinite(np.append(iterate.price, iterate.use)).all():
                 message = "Prices or uses have become NaN. Try another method, or bound the variables."
                 raise Stop(Outcome.FAILED, message, unexplained=True)

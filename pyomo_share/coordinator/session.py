@@ -74,6 +74,7 @@ class Session:
         self.penalty_factor = 1.0  # a factor on the penalties, which rises when sub-systems stray
         self.stalls = 0
         self.was_feasible = False  # whether a point has met every row, at the current final times
+        self.target = settings.tol  # the error to aim for, which is less after an audit has failed
         self.audit_error = 0.0  # of the last audit
         self.bound = self.objective = math.nan  # as in Round
         self.start_over()

@@ -92,6 +92,7 @@ class Residuals(NamedTuple):
     feasibility: float
     least_product: float  # of a limit's gap and its multiplier; infinite if there are no limits
     largest_product: float
+    mean_product: float  # zero if there are no limits
     gap: float  # their sum over the limits that bind: the cost that the barrier still adds
 
 

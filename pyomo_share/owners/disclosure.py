@@ -99,7 +99,7 @@ FIELDS: dict[type, dict[str, Field]] = {
     newton.NewtonRetreat: {},
     newton.Merit: dict.fromkeys(["violation", "cost", "nearness"], ANY),
     newton.Residuals: dict.fromkeys(
-        ["stationarity", "feasibility", "least_product", "largest_product", "gap"], ANY
+        ["stationarity", "feasibility", "least_product", "largest_product", "mean_product", "gap"], ANY
     ),
     newton.Sensitivity: {
         "drift": ANY_BY_ROW,

@@ -27,7 +27,7 @@ class Filter:
         self.reset(barrier)
 
     def reset(self, barrier: float) -> None:
-        self._barrier = barrier
+        self.barrier = barrier
         self._pairs: list[tuple[float, float]] = []
 
     def tighten(self, trial: Merit) -> None:
@@ -77,7 +77,7 @@ class Filter:
         return self._cost(point) + ROUNDING * abs(self._cost(point))
 
     def _cost(self, point: Merit) -> float:
-        return point.cost + self._barrier * point.nearness
+        return point.cost + self.barrier * point.nearness
 
 
 def _switching_length(here: Merit, descent: float) -> float:

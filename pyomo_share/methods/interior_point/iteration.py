@@ -1,10 +1,15 @@
 """One iteration of Algorithm A in Waechter and Biegler (2006). Steps and constants have its names."""
 
 from pyomo_share.coordinator.stall import Stall
+from pyomo_share.methods.interior_point.barrier_update import (
+    KAPPA_EPSILON,
+    adaptive_barrier,
+    monotone_barrier,
+    solves_barrier_problem,
+)
 from pyomo_share.methods.interior_point.filter import ROUNDING, Filter
 from pyomo_share.methods.interior_point.whole import Position, Step, Whole
 
-_KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 10.0, 0.2, 1.5
 _DELTA_W_MIN, _DELTA_W_FIRST, _DELTA_W_MAX = 1e-20, 1e-4, 1e40
 _KAPPA_W_DOWN, _KAPPA_W_UP, _KAPPA_W_FIRST_UP = 1 / 3, 8.0, 100.0
 _P_MAX, _KAPPA_SOC = 4, 0.99
@@ -20,16 +25,17 @@ class Iteration:
     def __init__(self, whole: Whole, first: Position, goal: float) -> None:
         """`goal` is the error to aim for, with slopes of the cost taken as one."""
         self._whole = whole
-        self.least_barrier = whole.steepness * goal / _KAPPA_EPSILON**2
+        self.least_barrier = whole.steepness * goal / KAPPA_EPSILON**2
         self.filter = Filter(first.merit, whole.barrier)
-        self._last_shift = 0.0
+        self._last_shift = self._last_length = 0.0
         self._tiny_steps = self._shortened = 0
         self._violation = Stall(first.merit.violation)  # which counts only shortened steps
 
     def resume(self, here: Position) -> None:
         """Go on after a restoration phase."""
         self._violation, self._tiny_steps = Stall(here.merit.violation), 0
-        if not self.filter.admits(here.merit):
+        self._last_length = 0.0
+        if self.filter.barrier != self._whole.barrier or not self.filter.admits(here.merit):
             self.filter.reset(self._whole.barrier)
 
     def advance(self, here: Position) -> Position | None:
@@ -41,15 +47,20 @@ class Iteration:
         return convex and self._search_line(convex)
 
     def _lower_barrier(self, here: Position) -> bool:
-        """Step A-3. Two tiny steps show that a barrier problem is solved as well as can be (Section 3.9)."""
+        """Step A-3."""
         whole, before = self._whole, self._whole.barrier
-        while whole.barrier > self.least_barrier and (
-            here.error(whole.barrier) <= _KAPPA_EPSILON * whole.barrier or self._tiny_steps >= 2
-        ):
-            whole.barrier = max(self.least_barrier, min(_KAPPA_MU * whole.barrier, whole.barrier**_THETA_MU))
-            self.filter.reset(whole.barrier)
-            self._tiny_steps, self._violation = 0, Stall()
-        return whole.barrier < before
+        # Two tiny steps show that a barrier problem is solved as well as can be (Section 3.9).
+        is_solved = self._tiny_steps >= 2 or solves_barrier_problem(here, before)
+        if whole.is_adaptive:
+            barrier = adaptive_barrier(here, before, is_solved, self._last_length)
+        else:
+            barrier = monotone_barrier(here, before, is_solved, self.least_barrier)
+        if (barrier := max(barrier, self.least_barrier)) >= before:
+            return False
+        whole.barrier = barrier
+        self.filter.reset(barrier)
+        self._tiny_steps, self._violation = 0, Stall()
+        return True
 
     def _correct_inertia(self, here: Position | None) -> Position | None:
         """Algorithm IC: shift all Hessians alike, until the whole model curves up along its rows."""
@@ -67,6 +78,7 @@ class Iteration:
         """Steps A-4 and A-5."""
         whole, step = self._whole, self._whole.step(here)
         self._tiny_steps = self._tiny_steps + 1 if step.size < ROUNDING else 0
+        self._last_length = step.longest
         if not step.longest or self._tiny_steps > 2:
             return None
         if self._tiny_steps:
@@ -93,10 +105,9 @@ class Iteration:
         """Whether the longest share of a step is taken, and where it leads.
 
         The point at which the sub-systems' own limits stop them came with the step, and saves a round if the
-        filter accepts it. Otherwise all go as far as the one that is stopped first. So they always do in the
-        attempt that is to be IPOPT's own.
+        filter accepts it. Otherwise all go as far as the one that is stopped first.
         """
-        may_take = step.is_even or not (self._whole.as_modelled or self._whole.is_restoring)
+        may_take = step.is_even or self._whole.is_adaptive
         if may_take and self._takes(here, plain, step.reached, plain.longest):
             return True, step.reached
         if step.is_even:

@@ -21,7 +21,7 @@ _MOST_ACCEPTABLE = 15  # iterations that are good but for the strictness, as IPO
 
 def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     """Algorithm A. It ends when it can do no better at a point that is nearly feasible."""
-    settings, goal = session.settings, session.settings.tol / _STRICTNESS
+    settings, goal = session.settings, session.target / _STRICTNESS
     whole = Whole(session, settings.barrier * _first_barrier(session, start, warm, goal), goal / 10)
     if (here := whole.start(start.price, warm)) is None:
         raise _failure("cannot evaluate the model just inside its bounds")
@@ -77,7 +77,8 @@ def _restore(
         violation = here.model_merit.violation
         is_least = here.error(0.0) <= whole.steepness * goal and violation > outer.small
         is_closer = violation <= _KAPPA_RESTO * start.merit.violation and not is_least
-        whole.barrier = barrier
+        # The point has left its limits under this barrier, and would jam under a much weaker one.
+        whole.barrier = barrier if whole.as_modelled else max(barrier, min(whole.barrier, _MU_0))
         if is_closer and (resumed := whole.resume(here)):
             return resumed
         if not is_closer:

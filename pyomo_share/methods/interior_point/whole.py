@@ -42,7 +42,7 @@ class Position(NamedTuple):
 
     def error(self, barrier: float) -> float:
         """How far it is from solving the barrier problem (Eq. 5)."""
-        stationarity, feasibility, least, most, _ = self.residuals
+        stationarity, feasibility, least, most, *_ = self.residuals
         return max(stationarity, feasibility, most - barrier, barrier - least)
 
 
@@ -86,6 +86,11 @@ class Whole:
     @property
     def is_restoring(self) -> bool:
         return self._problem is not self._model
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether it may depart from IPOPT's steps. Restoration and the second attempt keep to them."""
+        return not (self.as_modelled or self.is_restoring)
 
     def iterate(self, at: Position, local_error: float) -> Iterate:
         price, cost = self._price(at.shared), at.model_merit.cost * self._cost_scale
@@ -202,8 +207,9 @@ class Whole:
         gradient = self._gradient(shared.values, shared.multipliers)
         own = problem.residuals(shared, gradient, problem.residual(shared.values, self._rows(use)))
         own[:, -1] *= self._own_cost_scale
-        stationarity, feasibility, least, most, gaps = np.vstack([own, residuals]).T
-        worst = stationarity.max(), feasibility.max(), least.min(), most.max(), gaps.sum() / self._cost_scale
+        stationarity, feasibility, least, most, means, gaps = np.vstack([own, residuals]).T
+        mean, gap = means.sum() / max(np.count_nonzero(means), 1), gaps.sum() / self._cost_scale
+        worst = stationarity.max(), feasibility.max(), least.min(), most.max(), mean, gap
         merit = model_merit = self._merit(problem, shared.values, use, merits)
         if self.is_restoring:
             model_merit = self._merit(self._model, shared.values, use, model_merits)
