@@ -15,6 +15,7 @@ from pyomo_share.agents.host import Host
 
 PACKAGE = Path(pyomo_share.__file__).parent
 STAGES = [
+    "numerics",
     "modeling",
     "decompose",
     "backends",
@@ -92,4 +93,4 @@ def test_methods_know_sub_systems_only_through_messages():
         for m in imports(p)
     }
     assert "pyomo_share.messages" in roots
-    assert not roots & {"pyomo", "casadi", *(f"pyomo_share.{stage}" for stage in STAGES[:6])}
+    assert not roots & {"pyomo", "casadi", *(f"pyomo_share.{stage}" for stage in STAGES[1:7])}

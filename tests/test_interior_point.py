@@ -12,9 +12,9 @@ from support import assert_kkt, objective, optimum, random_convex, solve, values
 
 import pyomo_share as ps
 from pyomo_share.agents.host import Host
-from pyomo_share.kkt_matrix import KktMatrices
 from pyomo_share.messages.newton import NewtonCorrection, NewtonStep, SparseSlope
 from pyomo_share.methods.interior_point import schur
+from pyomo_share.numerics.kkt_matrix import KktMatrices
 
 seeds = st.integers(0, 10_000)
 

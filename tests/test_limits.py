@@ -18,7 +18,7 @@ import pyomo_share as ps
 from pyomo_share.backends import simultaneous
 from pyomo_share.deadline import Deadline
 from pyomo_share.executors import waiting
-from pyomo_share.thread_bound import ThreadBound
+from pyomo_share.numerics.thread_bound import ThreadBound
 
 
 def test_the_limit_holds_while_the_model_is_read():

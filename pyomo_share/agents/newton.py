@@ -10,7 +10,6 @@ from pyomo_share.agents.agent import Agent
 from pyomo_share.agents.newton_system import System, Systems
 from pyomo_share.agents.stack import Stack, stackable
 from pyomo_share.arrays import Matrix, Vector
-from pyomo_share.barrier import LAMBDA_MAX, Barrier, Restoration, Variables
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages.newton import (
     Linearisation,
@@ -27,6 +26,7 @@ from pyomo_share.messages.newton import (
     Residuals,
     Trial,
 )
+from pyomo_share.numerics.barrier import LAMBDA_MAX, Barrier, Restoration, Variables
 
 _Linearisations = Sequence[Linearisation | None]
 

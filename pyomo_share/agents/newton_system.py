@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_share.agents.stack import Derivatives, Stack
 from pyomo_share.arrays import Matrix, Vector
-from pyomo_share.barrier import Barrier, Restoration, Variables
-from pyomo_share.kkt_matrix import KktMatrices
 from pyomo_share.messages.newton import Sensitivity, SparseSlope
+from pyomo_share.numerics.barrier import Barrier, Restoration, Variables
+from pyomo_share.numerics.kkt_matrix import KktMatrices
 
 # Without a ridge, a sub-system that is indifferent to a use, such as a cut stream, has an infinite slope.
 _USE_RIDGE = 1e-8
@@ -90,15 +90,11 @@ class Systems:
     def sensitivities(self, system: System, concave: list[int], sparse: bool) -> list[Sensitivity]:
         matrices, (row, column), (count, uses) = self._matrices, self._stack.use_pattern, system.price.shape
         border = system.derivatives.use_jacobian.data.reshape(count, -1)
-        right = np.zeros((2 + uses * (not sparse), count, matrices.size)).transpose(
-            1, 2, 0
-        )  # solved side by side
+        right = np.zeros((count, matrices.size, 2))
         right[:, :, 0] = -np.hstack([system.gradient, system.residual])
         right[:, : self.problem.value_count, 1] = self.problem.repulsion(system.point.values)
-        if not sparse:
-            right[:, column, 2 + row] = -border / self.cost_scale
-        changes = self._use_changes(system, right)
-        slopes: list[Matrix | SparseSlope] = list(changes[:, :, 2:])
+        changes, used = self._use_changes(system, right), self._stack.used
+        slopes: list[Matrix] | list[SparseSlope]
         if sparse:
             places = np.append(matrices.row, matrices.size + row), np.append(matrices.column, column)
             entries = np.hstack([matrices.entries, border / np.sqrt(self.cost_scale)])
@@ -106,6 +102,10 @@ class Systems:
                 SparseSlope(*places, own, matrices.size, self.problem.row_count + more)
                 for own, more in zip(entries, concave, strict=True)
             ]
+        else:
+            jacobians = np.zeros((count, len(used), uses))
+            jacobians[:, np.searchsorted(used, column), row] = border
+            slopes = list(matrices.inverse_form(used, jacobians) / -self.cost_scale[:, :, None])
         return list(map(Sensitivity, changes[:, :, 0], changes[:, :, 1], slopes, concave))
 
     def _use_changes(self, system: System, right: Matrix) -> Matrix:

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 from pyomo_share.agents.optimality import Yardstick, kkt_error
 from pyomo_share.arrays import Matrix, Vector, largest, sum_by
 from pyomo_share.backends.problem import Point, Problem
-from pyomo_share.convexity import convexifying_weight, is_convex, unit_rows
 from pyomo_share.messages import Status
 from pyomo_share.messages.aladin import LocalModel, Nonzeros
+from pyomo_share.numerics.convexity import convexifying_weight, is_convex, unit_rows
 from pyomo_share.solvers.local import Scales
 
 _MOST_CONDENSED = 100  # degrees of freedom: the condensed model is dense in them

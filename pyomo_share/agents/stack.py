@@ -12,7 +12,7 @@ from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
 from pyomo_share.arrays import STEEPEST, Index, Matrix
 from pyomo_share.backends.nlp import Pattern
 from pyomo_share.backends.problem import Point
-from pyomo_share.barrier import FAR, relaxed
+from pyomo_share.numerics.barrier import FAR, relaxed
 
 _MOST_ENTRIES = 60_000  # nonzeros in a stack: enough to hide Python's overhead, few enough for the cache
 

@@ -8,6 +8,7 @@ from pyomo.core import Suffix
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_share.arrays import Index, Mask, Vector
+from pyomo_share.decompose.rows import ids
 from pyomo_share.decompose.terms import COST, LOCAL, SHARED, Terms
 from pyomo_share.decompose.walk import constant_value
 from pyomo_share.errors import ShareError, listing
@@ -81,24 +82,29 @@ def _outside(values: Vector, lower: Vector, upper: Vector) -> Any:
     return (values < lower - slack) | (values > upper + slack)
 
 
+def _domains(variables: list[Any]) -> tuple[list[Any], Index]:
+    """A variable of each domain, and the domain of each variable."""
+    _, first, domain = np.unique(ids([v._domain for v in variables]), return_index=True, return_inverse=True)
+    return [variables[k] for k in first], domain
+
+
 def _integers(variables: list[Any]) -> Mask:
     """Which variables are integer. Any other domain with holes in it is refused."""
-    samples = {id(v._domain): v for v in variables}
-    is_integer = {key: v.is_integer() for key, v in samples.items()}
-    holed = {key for key, v in samples.items() if not (is_integer[key] or v.is_continuous())}
-    if holed and (refused := [v for v in variables if id(v._domain) in holed and not v._fixed]):
+    samples, domain = _domains(variables)
+    is_integer = np.array([v.is_integer() for v in samples], bool)
+    is_holed = ~(is_integer | np.array([v.is_continuous() for v in samples], bool))
+    if refused := [variables[k] for k in np.flatnonzero(is_holed[domain]) if not variables[k]._fixed]:
         raise ShareError(
             f"The domain of these Vars is neither an interval nor consecutive integers: {listing(refused)}. "
             "Write each as a multiple of an integer Var, or choose among its values with binary Vars."
         )
-    return np.array([is_integer[id(v._domain)] for v in variables], bool)
+    return is_integer[domain]
 
 
 def _bounds(variables: list[Any]) -> tuple[Vector, Vector]:
     # Var.bounds does the same, several times slower.
-    limits = {id(v._domain): v._domain for v in variables}
-    limits = {key: domain.bounds() for key, domain in limits.items()}
-    of_domain = np.array([limits[id(v._domain)] for v in variables], float).reshape(-1, 2)
+    samples, domain = _domains(variables)
+    of_domain = np.array([v._domain.bounds() for v in samples], float).reshape(-1, 2)[domain]
     lower, upper = np.full(len(variables), -np.inf), np.full(len(variables), np.inf)
     try:
         for k, variable in enumerate(variables):

@@ -78,9 +78,8 @@ def homes(variables: list[Any]) -> tuple[list[list[Any]], Index]:
     numbers: dict[int, int] = {}
     home, container, number = [], None, 0
     for variable in variables:
-        if variable.parent_component() is not container:
-            container = variable.parent_component()
-            block = container.parent_block()
+        if variable._component is not container:  # a weak reference, which the members share
+            container, block = variable._component, variable.parent_block()
             number = numbers.setdefault(id(block), len(numbers))
             if number == len(lineages):
                 lineages.append(list(lineage(block)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Set
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import casadi
@@ -12,7 +13,7 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, identify_v
 
 from pyomo_share.arrays import Index, Vector
 from pyomo_share.deadline import Deadline
-from pyomo_share.decompose.rows import active_rows, declared_variables
+from pyomo_share.decompose.rows import active_rows, declared_variables, ids
 from pyomo_share.decompose.split import split
 from pyomo_share.decompose.tape import NUMBER, VARIABLE, Tape, replay
 from pyomo_share.decompose.walk import Recorder, constant_value, may_vary
@@ -174,23 +175,20 @@ def _sides(row: Any) -> tuple[float, tuple[Any, ...], float]:
 
 def _number_variables(model: Any, uses: list[Any]) -> tuple[list[Any], Index]:
     """The distinct variables in the order of their declaration, and the number of each use."""
-    used_ids, first_use, use = np.unique(_ids(uses), return_index=True, return_inverse=True)
+    used_ids = ids(uses)
     for with_references in False, True:  # they are slow to go through, and seldom bring in another Var
         declared = declared_variables(model, with_references)
-        declared_ids = _ids(declared)
-        if (is_used := np.isin(declared_ids, used_ids)).sum() == len(used_ids):
-            break
-    else:
-        strays = [uses[k] for k in first_use[~np.isin(used_ids, declared_ids)]]
-        raise ShareError(
-            f"These variables are not part of the model: {listing(strays)}. They were deleted, or belong to "
-            "another model, as happens when a clone is discretised. Discretise first, then clone."
-        )
-    return [declared[k] for k in np.flatnonzero(is_used)], np.argsort(declared_ids[is_used])[use]
-
-
-def _ids(items: list[Any]) -> Index:
-    return np.fromiter(map(id, items), np.intp, len(items))
+        declared_ids = np.append(ids(declared), np.iinfo(np.intp).max)  # where any search ends
+        order = np.argsort(declared_ids)
+        position = order[np.searchsorted(declared_ids[order], used_ids)]
+        if not (is_stray := declared_ids[position] != used_ids).any():
+            is_used = np.bincount(position, minlength=len(declared)) > 0
+            return list(compress(declared, is_used.tolist())), (np.cumsum(is_used) - 1)[position]
+    strays = {id(variable): variable for variable in compress(uses, is_stray)}
+    raise ShareError(
+        f"These variables are not part of the model: {listing(strays.values())}. They were deleted, or "
+        "belong to another model, as happens when a clone is discretised. Discretise first, then clone."
+    )
 
 
 def _cancelled_variables(expressions: list[Any], used: list[Any]) -> list[Any]:

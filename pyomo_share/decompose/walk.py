@@ -16,6 +16,7 @@ from pyomo_share.errors import ShareError
 
 # How the loop treats a node, decided once for each class.
 _VARIABLE, _NUMBER, _PRODUCT, _SUM, _NAMED, _CONSTANT, _OTHER = range(7)
+_VARYING = {_VARIABLE, _PRODUCT, _SUM}
 _KINDS: dict[type, int | str] = {numeric.DivisionExpression: "/", numeric.NegationExpression: "negate"}
 # For common operations the loop writes short tokens, which hash fast. `tapes` spells them out.
 _SHORT: dict[Hashable, Operation] = {name: Operation(name, 2) for name in "*-/"}
@@ -59,7 +60,10 @@ class Recorder:
         named: dict[int, int] = {}
         while stack:
             node = stack.pop()
-            kind = kinds[type(node)] if type(node) in kinds else _classify(node)
+            try:
+                kind = kinds[type(node)]
+            except KeyError:
+                kind = _classify(node)
             if kind is _VARIABLE:
                 if node._fixed and id(node) not in self.symbolic:
                     self.fixed[id(node)] = node
@@ -123,6 +127,8 @@ class Recorder:
 
 def may_vary(node: Any) -> bool:
     """Whether an expression holds a Var, fixed or not, or a named Expression."""
+    if _KINDS.get(type(node)) in _VARYING:  # which spares a call
+        return True
     return type(node) not in native_types and node.is_potentially_variable()
 
 

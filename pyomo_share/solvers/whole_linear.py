@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_share import highs
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
+from pyomo_share.numerics import highs
 from pyomo_share.solvers.local import Member, SharedRows, WholeResult
 from pyomo_share.solvers.mixed.program import Program
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_share.arrays import STEEPEST, Vector, largest_by
-from pyomo_share.convexity import convexifying_weight, unit_rows
 from pyomo_share.coordinator.market import Market
 from pyomo_share.deadline import Deadline
 from pyomo_share.errors import ShareError
 from pyomo_share.messages.aladin import LocalModel, Nonzeros
 from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
+from pyomo_share.numerics.convexity import convexifying_weight, unit_rows
 
 MOST_NONZEROS = 50_000_000
 _GIVE = 1e-8  # of a row, for a change in its price of one scale: keeps a price that is not unique in place

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_array, csc_array, diags_array, eye_array, vstack
 
-from pyomo_share import highs
 from pyomo_share.arrays import Index, Mask, Vector
 from pyomo_share.deadline import Outcome, Stop
-from pyomo_share.highs import LinearProgram, ModelStatus
 from pyomo_share.methods.column_generation.ledger import Ledger
+from pyomo_share.numerics import highs
+from pyomo_share.numerics.highs import LinearProgram, ModelStatus
 
 _ZERO = 1e-9
 _PRIMAL_SIMPLEX = 4  # new columns and new costs leave the last basis feasible

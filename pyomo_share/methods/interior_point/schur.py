@@ -6,11 +6,11 @@ from functools import reduce
 import numpy as np
 
 from pyomo_share.arrays import Index, Matrix, Vector
-from pyomo_share.barrier import Barrier
 from pyomo_share.coordinator.session import Session
 from pyomo_share.errors import ShareError
-from pyomo_share.kkt_matrix import KktMatrices
 from pyomo_share.messages.newton import Sensitivity, SparseSlope
+from pyomo_share.numerics.barrier import Barrier
+from pyomo_share.numerics.kkt_matrix import KktMatrices
 
 MOST_ENTRIES = 200_000_000  # in all the dense slopes together
 _WIDE = 500  # a dense slope in more shared rows than this is slower than a sparse one

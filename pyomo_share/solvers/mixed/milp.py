@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_share import highs
 from pyomo_share.arrays import Vector, largest
 from pyomo_share.deadline import Deadline
-from pyomo_share.highs import LinearProgram, ModelStatus
 from pyomo_share.messages import Status
+from pyomo_share.numerics import highs
+from pyomo_share.numerics.highs import LinearProgram, ModelStatus
 from pyomo_share.solvers.mixed.program import Program, Solution, Task
 
 _INTEGRAL = 1e-9

@@ -11,7 +11,8 @@ import qdldl
 from scipy.sparse import csc_array, csc_matrix
 
 from pyomo_share.arrays import Index, Matrix, Vector
-from pyomo_share.thread_bound import ThreadBound
+from pyomo_share.numerics.thread_bound import ThreadBound
+from pyomo_share.numerics.triangular import ForwardSubstitution
 
 _PIVOT_THRESHOLD = 1e-4
 _LARGE = 10_000  # rows in a block
@@ -79,18 +80,39 @@ class Static:
         self._upper = csc_matrix(places.T)
         self._order, self._upper.data = self._upper.data, ridge[self._upper.data]
         self._solver = qdldl.Solver(self._upper, upper=True)
+        self._forward: tuple[ForwardSubstitution, Index] | None = None
 
     def factor(self) -> tuple[Index, Index]:
         self._upper.data[:] = (self._lower.data + self._ridge)[self._order]
         self._solver.update(self._upper, upper=True)
-        _, pivots, order = self._solver.factors()
-        return _count(pivots, order, self._blocks)
+        self._factor, self._pivots, self._permutation = self._solver.factors()
+        return _count(self._pivots, self._permutation, self._blocks)
 
     def solve(self, right: Matrix) -> Matrix:
         solution = np.empty_like(right)
         for k, side in enumerate(right.T):
             solution[:, k] = self._solver.solve(side)
         return solution
+
+    def inverse_form(self, rows: Index, right: Matrix) -> Matrix:
+        """As in KktMatrices, by forward substitution alone: it is `y' inverse(D) y` with `L y = right`."""
+        size, sides = len(self._pivots) // self._blocks, right.shape[2]
+        if self._forward is None:
+            places = np.argsort(self._permutation)[(rows + size * np.arange(self._blocks)[:, None]).ravel()]
+            forward = ForwardSubstitution(self._factor, places)
+            self._forward = forward, _members(self._permutation[forward.reach] // size, self._blocks)
+        forward, members = self._forward
+        half = forward.solve(self._factor.data, right.reshape(-1, sides))[members]
+        weights = np.where(members < 0, 0.0, 1 / self._pivots[forward.reach[members]])
+        return half.swapaxes(1, 2) @ (weights[:, :, None] * half)
+
+
+def _members(block: Index, blocks: int) -> Index:
+    """A row of positions for each block, filled up with -1."""
+    counts = np.bincount(block, minlength=blocks)
+    members = np.full((blocks, counts.max()), -1)
+    members[np.arange(counts.max()) < counts[:, None]] = np.argsort(block, kind="stable")
+    return members
 
 
 def _count(eigenvalues: Vector, order: Index, blocks: int) -> tuple[Index, Index]:

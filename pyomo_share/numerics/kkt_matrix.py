@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from pyomo_share.arrays import Index, Matrix, Vector
-from pyomo_share.ldl import Pivoting, Static
+from pyomo_share.numerics.ldl import Pivoting, Static
 
 _DELTA_C, _KAPPA_C = 1e-8, 0.25  # Waechter and Biegler (2006), Algorithm IC
 _RIDGE_GROWTH, _MOST_RIDGES = 100.0, 8
@@ -40,6 +40,7 @@ class KktMatrices:
             ridge = np.zeros_like(self.entries)
             ridge[:, self._of_values], ridge[:, self._of_rows] = _STATIC_RIDGE, -_STATIC_RIDGE
             self._solver = Static(self._lower, count, ridge.ravel())
+            self._known = np.tile(np.cos(np.arange(size) ** 2.0), (count, 1))  # with no pattern of its own
 
     def factor(self, entries: Matrix, stiffness: Matrix, negatives: int, barrier: float) -> Vector:
         """How many more negative eigenvalues than `negatives` each matrix has; NaN if it is of no use.
@@ -69,9 +70,20 @@ class KktMatrices:
 
     def solve(self, right: Matrix) -> Matrix:
         """For a right side in each row, or with a third axis for several."""
-        if self._solver is None:
+        if self._solver is None or not right.size:
             return right
         return self._solver.solve(right.reshape(self._count * self.size, -1)).reshape(right.shape)
+
+    def inverse_form(self, rows: Index, right: Matrix) -> Matrix:
+        """`B' inverse(K) B` for each matrix K. `right` holds these rows of each B, and the others are zero.
+
+        The rows must be the same in every call.
+        """
+        if isinstance(self._solver, Static) and right.size and self._count * right.shape[2] > _MANY**2:
+            return self._solver.inverse_form(rows, right)
+        sides = np.zeros((self._count, self.size, right.shape[2]))
+        sides[:, rows] = right
+        return right.swapaxes(1, 2) @ self.solve(sides)[:, rows]
 
     def solve_precisely(self, right: Matrix) -> Matrix:
         """With iterative refinement, for as long as it helps."""
@@ -98,8 +110,7 @@ class KktMatrices:
         if not isinstance(self._solver, Static) or self._is_rough:
             return False
         negative, zero = self._solver.factor()
-        known = np.tile(np.cos(np.arange(self.size) ** 2.0), (self._count, 1))  # with no pattern of its own
-        error = _norm(self.solve(self._times(known)) - known)
+        error = _norm(self.solve(self._times(self._known)) - self._known)
         return bool(((negative == negatives) & (zero == 0) & (error <= _STATIC_ERROR)).all())
 
     def _times(self, vectors: Matrix) -> Matrix:
