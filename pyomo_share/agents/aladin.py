@@ -42,7 +42,9 @@ class AladinHalf:
     def _describe(self, agent: Agent, request: Propose, status: Status) -> LocalModel | Offer:
         if status is not Status.SOLVED:
             return Offer(status, agent.problem.use(agent.point.x))
-        self._latest[agent], model = expand(agent.problem, agent.point, request.price, agent.scales)
+        self._latest[agent], model = expand(
+            agent.problem, agent.point, request.price, agent.scales, self._latest.get(agent)
+        )
         self._concavity[agent] = min(
             self._latest[agent].concavity / (model.cost_scale or 1.0), _MOST_CONCAVITY
         )

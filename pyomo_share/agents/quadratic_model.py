@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array, csr_array, diags_array, eye_array, vstack
-from scipy.sparse.linalg import splu
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array, vstack
 
+from pyomo_share.agents.null_space import null_space
 from pyomo_share.agents.optimality import Yardstick, kkt_error
-from pyomo_share.arrays import Matrix, Vector, largest, sum_by
+from pyomo_share.arrays import FAR, Mask, Matrix, Vector, largest, sum_by
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.messages import Status
 from pyomo_share.messages.aladin import LocalModel, Nonzeros
@@ -15,11 +15,7 @@ from pyomo_share.numerics.convexity import convexifying_weight, is_convex, unit_
 from pyomo_share.solvers.local import Scales
 
 _MOST_CONDENSED = 100  # degrees of freedom: the condensed model is dense in them
-# The diagonals of the projection's augmented system. Singular values below the root of their product
-# count as zero, and a flowsheet has true ones of 1e-10.
-_ALPHA, _RIDGE = 1e-9, 1e-17
 _SMALL = 50_000  # entries: a dense product of this size takes less time than setting up a sparse one
-_RANK = 1e-6  # directions shorter than this are what is left of the ridge
 _FLAT = 1e-9  # a limit whose gradient is smaller cannot be moved
 _TOUCHING = 1e-7
 _OUTWEIGH = 10  # times the negative curvature: what is added across a limit that binds
@@ -38,7 +34,9 @@ class Expansion(NamedTuple):
         return self.point._replace(x=np.clip(self.point.x + change, problem.lower, problem.upper))
 
 
-def expand(problem: Problem, point: Point, price: Vector, scales: Scales) -> tuple[Expansion, LocalModel]:
+def expand(
+    problem: Problem, point: Point, price: Vector, scales: Scales, last: Expansion | None
+) -> tuple[Expansion, LocalModel]:
     """The second-order model at a solution of the local problem."""
     model, nlp = _sparse_model(problem, point, price, scales), problem.nlp
     fixed = (model.limit_lower == model.limit_upper).sum() + (model.step_lower == model.step_upper).sum()
@@ -48,7 +46,7 @@ def expand(problem: Problem, point: Point, price: Vector, scales: Scales) -> tup
         (row, column, value), model = model.hessian, _convexified(model)
         concavity = max(-value[row == column].min(initial=0.0), largest(model.convexifier))
         return Expansion(point, scales.variable, None, concavity), model
-    basis, concavity, model = _condensed(model)
+    basis, concavity, model = _condensed(model, last.basis if last else None)
     return Expansion(point, scales.variable, basis, concavity), model
 
 
@@ -95,13 +93,13 @@ def _convexified(model: LocalModel) -> LocalModel:
     held = diags_array(unit_rows(held)) @ held
     shift, identity = 0.0, eye_array(n)
     while (weight := convexifying_weight(hessian + shift * identity, held)) is None:
-        shift = max(_OUTWEIGH * shift, _RANK * largest(hessian.data))
+        shift = max(_OUTWEIGH * shift, largest(hessian.data) / FAR)
     hessian = coo_array(hessian + weight * (held.T @ held) if weight else hessian)
     nonzeros = Nonzeros(hessian.row.astype(np.intp), hessian.col.astype(np.intp), hessian.data)
     return model._replace(hessian=nonzeros, convexifier=np.full(n, shift))
 
 
-def _condensed(model: LocalModel) -> tuple[Matrix, float, LocalModel]:
+def _condensed(model: LocalModel, last: Matrix | None) -> tuple[Matrix, float, LocalModel]:
     """In coordinates that keep the equalities and diagonalise the Hessian; with their basis and concavity."""
     n, m, (lower, upper) = len(model.gradient), len(model.limit_lower), _all_limits(model)
     row, column, value = model.limit_jacobian
@@ -109,13 +107,10 @@ def _condensed(model: LocalModel) -> tuple[Matrix, float, LocalModel]:
         np.append(row, m + np.arange(n)), np.append(column, np.arange(n)), np.append(value, np.ones(n))
     )
     equal = lower == upper
-    chosen = equal[limits.row]
-    basis = _null_space(
-        Nonzeros((np.cumsum(equal) - 1)[limits.row[chosen]], limits.column[chosen], limits.value[chosen]),
-        int(equal.sum()),
-        n,
-    )
-    normals = _times(limits, basis, m + n)
+    basis = null_space(_rows(limits, equal), int(equal.sum()), n, last)
+    ranged = ~equal[:m]
+    normals = np.vstack([np.zeros((m, basis.shape[1])), basis])
+    normals[:m][ranged] = _times(_rows(model.limit_jacobian, ranged), basis, int(ranged.sum()))
     length = np.linalg.norm(normals, axis=1)
     kept = ~equal & (np.isfinite(lower) | np.isfinite(upper)) & (length > _FLAT)
 
@@ -145,33 +140,14 @@ def _condensed(model: LocalModel) -> tuple[Matrix, float, LocalModel]:
     return basis, concavity, condensed
 
 
-def _null_space(matrix: Nonzeros, rows: int, size: int) -> Matrix:
-    """An orthonormal basis of the null space, from one sparse factorisation. Rows may be dependent."""
-    if not rows:
-        return np.eye(size)
-    (row, column, value), diagonal = matrix, np.arange(size + rows)
-    places = np.concatenate([diagonal, size + row, column]), np.concatenate([diagonal, column, size + row])
-    factors = splu(
-        csc_array((np.concatenate([np.where(diagonal < size, _ALPHA, -_RIDGE), value, value]), places))
-    )
-
-    def project(vectors: Matrix) -> Matrix:
-        return factors.solve(np.vstack([_ALPHA * vectors, np.zeros((rows, vectors.shape[1]))]))[:size]
-
-    # Projected random vectors span it, once there are more of them than it has dimensions.
-    spare = 4
-    while True:
-        count = min(size, max(size - rows, 0) + spare)
-        vectors = np.eye(size) if count == size else np.random.default_rng(0).normal(size=(size, count))
-        basis, lengths, _ = np.linalg.svd(project(project(vectors)), full_matrices=False)
-        if count == size or lengths[-1] < _RANK:
-            return basis[:, lengths > _RANK]
-        spare *= 4
-
-
 def _all_limits(model: LocalModel) -> Matrix:
     """The lower and the upper limits of the rows, followed by those of the step."""
     return np.hstack([(model.limit_lower, model.limit_upper), (model.step_lower, model.step_upper)])
+
+
+def _rows(nonzeros: Nonzeros, chosen: Mask) -> Nonzeros:
+    kept = chosen[nonzeros.row]
+    return Nonzeros((np.cumsum(chosen) - 1)[nonzeros.row[kept]], nonzeros.column[kept], nonzeros.value[kept])
 
 
 def _matrix(nonzeros: Nonzeros, height: int, width: int) -> Any:

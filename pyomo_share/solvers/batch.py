@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import Index, Mask, Vector, largest_by, sum_by
+from pyomo_share.arrays import RIDGE, Index, Mask, Vector, largest_by, sum_by
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.messages import Quote
 from pyomo_share.solvers.block import Block, Layout
 from pyomo_share.solvers.local import Goal, Scales
 
-_RIDGE = 1e-8  # a proximal term on every unknown and multiplier, with which LDL needs no pivoting
 _RIGID = 1e30  # the stiffness of a value whose limits are equal
 _TINY = 16  # unknowns and rows: problems up to this size share a factorisation
 
@@ -167,10 +166,10 @@ class Batch:
         root = np.ones(len(self._output_factor))
         root[self._use_outputs] = np.sqrt(objective.penalty)
         jacobian, simple = self._jacobian * root[self._output], self._on_diagonal
-        self._stiffness = np.where(self.is_free, stiffness + objective.stiffness + _RIDGE, _RIGID)
+        self._stiffness = np.where(self.is_free, stiffness + objective.stiffness + RIDGE, _RIGID)
         diagonal = np.full(len(stiffness), -1.0)
         diagonal[self._unknowns] = self._stiffness[self._unknowns]
-        diagonal[self.rows] = -1 / self._stiffness[self.rows] - _RIDGE
+        diagonal[self.rows] = -1 / self._stiffness[self.rows] - RIDGE
         diagonal += sum_by(self._unknown[simple], jacobian[simple] ** 2, len(diagonal))
         self._data[self._diagonal_place] = 0.0
         self._data[self._row_place] = jacobian[self._in_rows]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import Mask, Vector, largest_by, sum_by, without_beyond
+from pyomo_share.arrays import TO_BOUNDARY, Mask, Vector, largest_by, sum_by, without_beyond
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.solvers.batch import Batch
@@ -21,7 +21,6 @@ from pyomo_share.solvers.local import Goal
 _FORCING = 1e-3  # an inexact solve may leave this share of the error with which it began
 _TOUCHING = 1e-15  # a distance from the limits at which a barrier step is an active-set step
 _MOST_GUESSES, _MOST_STEPS = 6, 40  # active-set steps, and barrier steps
-_TO_BOUNDARY = 0.995
 _ASTRAY = 1e3  # times the first error of the barrier steps
 
 
@@ -114,7 +113,7 @@ class WarmSolver:
             barrier = gap * np.fmin(left / gap, 1.0) ** 3
             step = self._step(state, barrier[self._owner] - predictor.room * predictor.force)
             state = self._chosen(
-                going, self._moved(state, step, self._reach(state, step, _TO_BOUNDARY)), state
+                going, self._moved(state, step, self._reach(state, step, TO_BOUNDARY)), state
             )
             error = self._evaluate(state, going)
             solved = solved | (going & (error <= self._enough))

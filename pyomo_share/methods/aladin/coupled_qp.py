@@ -12,6 +12,7 @@ from pyomo_share.deadline import Deadline
 from pyomo_share.errors import ShareError
 from pyomo_share.messages.aladin import LocalModel, Nonzeros
 from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
+from pyomo_share.methods.aladin.stacked_models import StackedModels, are_stackable
 from pyomo_share.numerics.convexity import convexifying_weight, unit_rows
 
 MOST_NONZEROS = 50_000_000
@@ -44,39 +45,39 @@ class CoupledQp:
         self.dearest_price = largest_by(market.row, costs[market.owner], market.row_count) / size
         self._costs = np.repeat(costs, widths) / self._scale
 
-        hessians, uses, limits = zip(*matrices, strict=True)
+        hessians, uses, _ = zip(*matrices, strict=True)
         self._gradient = self._joined("gradient") / self._scale
         self._hessian = _block_diagonal(hessians, widths, widths) / self._scale
-        self._local = _block_diagonal(limits, [len(m.limit_lower) for m in models], widths)
         links = np.arange(len(use))
         adder = sparse.csr_array((1 / size[market.row], (market.row, links)), shape=(len(size), len(use)))
         self._shared = adder @ _block_diagonal(uses, [len(m.use) for m in models], widths)
+        self._stacked = None
+        if are_stackable(models, market.row_count):
+            self._stacked = StackedModels(models, market.deal(market.row), size, market.users)
 
     def solve(
         self, price: Vector, damping: float, ceiling: Vector, bend: Vector | float, deadline: Deadline
     ) -> Step | None:
-        """None if PIQP fails. Each shared row has two slacks, priced at `ceiling`, so there is a solution.
+        """None if it fails. Each shared row has two slacks, priced at `ceiling`, so there is a solution.
 
         `bend` is what each row is known to gain over the step, beyond its linearisation.
         """
         market, size, scale, n = self._market, self._size, self._scale, len(self._gradient)
         lower, upper = ((limit - self._total - bend) / size for limit in (market.lower, market.upper))
         hessian, augmentation, pull = self._convex_hessian(price, damping, lower, upper)
-        rows, slack = market.row_count, sparse.eye_array(market.row_count)
+        rows, found = market.row_count, None
         give = np.sqrt(_GIVE * scale / (size * np.maximum(market.price_scale, np.abs(price))))
         slack_costs = np.concatenate([give * price, ceiling, ceiling]) * np.tile(size, 3) / scale
-        slack_curvature = sparse.diags_array(np.repeat([1.0, 0.0, 0.0], rows))
-        coupling = [self._shared, -sparse.diags_array(give), -slack, slack]
-        program = QuadraticProgram(
-            np.append(self._gradient + pull, slack_costs),
-            sparse.block_diag([hessian + augmentation, slack_curvature]),
-            sparse.block_array([coupling, [self._local, None, None, None]], format="csr"),
-            np.append(lower, self._joined("limit_lower")),
-            np.append(upper, self._joined("limit_upper")),
-            np.append(self._joined("step_lower"), np.repeat([-np.inf, 0.0, 0.0], rows)),
-            np.append(self._joined("step_upper"), np.full(3 * rows, np.inf)),
-        )
-        if (found := program.solve(deadline)) is None:
+        if self._stacked and not augmentation.count_nonzero():
+            blocks = self._stacked.program(
+                self._gradient, hessian.diagonal(), give, slack_costs, lower, upper
+            )
+            if found := blocks.solve(deadline):
+                found = self._stacked.flattened(found[0]), found[1]
+        if not found:
+            gradient = np.append(self._gradient + pull, slack_costs)
+            found = self._sparse_program(gradient, hessian + augmentation, give, lower, upper).solve(deadline)
+        if not found:
             return None
         move, _, over, under = np.split(found[0], n + rows * np.arange(3))
         return Step(
@@ -85,6 +86,24 @@ class CoupledQp:
             float(self._gradient @ move + move @ (hessian @ move) / 2) * scale,
             (over - under) * size,
             self._total + size * (self._shared @ move),
+        )
+
+    def _sparse_program(
+        self, gradient: Vector, hessian: Any, give: Vector, lower: Vector, upper: Vector
+    ) -> QuadraticProgram:
+        """In the steps, and then the gives and the slacks of the shared rows."""
+        models, rows, slack = self._models, len(give), sparse.eye_array(len(give))
+        heights = [len(m.limit_lower) for m in models]
+        local = _block_diagonal([m.limit_jacobian for m in models], heights, self._widths)
+        coupling = [self._shared, -sparse.diags_array(give), -slack, slack]
+        return QuadraticProgram(
+            gradient,
+            sparse.block_diag([hessian, sparse.diags_array(np.repeat([1.0, 0.0, 0.0], rows))]),
+            sparse.block_array([coupling, [local, None, None, None]], format="csr"),
+            np.append(lower, self._joined("limit_lower")),
+            np.append(upper, self._joined("limit_upper")),
+            np.append(self._joined("step_lower"), np.repeat([-np.inf, 0.0, 0.0], rows)),
+            np.append(self._joined("step_upper"), np.full(3 * rows, np.inf)),
         )
 
     def _convex_hessian(

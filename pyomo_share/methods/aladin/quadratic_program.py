@@ -10,10 +10,10 @@ from scipy import sparse
 from pyomo_share.arrays import FAR, Vector, largest, without_beyond
 from pyomo_share.deadline import Deadline
 
-_ACCURACY = 1e-11
+ACCURACY = 1e-11
 _USABLE = 1e-6  # an answer with larger residuals is no step
-_MOST_ITERATIONS = 100
-_LARGE = 20_000  # nonzeros from which one solve can overrun a time limit
+MOST_ITERATIONS = 100
+LARGE = 20_000  # nonzeros from which the time of one solve counts
 
 
 class QuadraticProgram(NamedTuple):
@@ -34,8 +34,8 @@ class QuadraticProgram(NamedTuple):
         limited = ~equal & (np.isfinite(low) | np.isfinite(high))
         solver = piqp.SparseSolver()
         settings = solver.settings
-        settings.eps_abs = settings.eps_rel = _ACCURACY
-        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _ACCURACY
+        settings.eps_abs = settings.eps_rel = ACCURACY
+        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = ACCURACY
         solver.setup(
             sparse.csc_matrix(self.hessian),
             self.gradient,
@@ -61,9 +61,9 @@ class QuadraticProgram(NamedTuple):
 
     def _affordable_iterations(self, solver: Any, deadline: Deadline) -> int:
         """PIQP has no time limit, so time one iteration."""
-        if self.rows.nnz < _LARGE or np.isinf(deadline.seconds_left):
-            return _MOST_ITERATIONS
+        if self.rows.nnz < LARGE or np.isinf(deadline.seconds_left):
+            return MOST_ITERATIONS
         solver.settings.max_iter, started = 1, time.monotonic()
         solver.solve()  # it factors twice: once for its start
         each = max(time.monotonic() - started, np.finfo(float).tiny) / 2
-        return int(np.clip(deadline.seconds_left / each + 1, 1, _MOST_ITERATIONS))
+        return int(np.clip(deadline.seconds_left / each + 1, 1, MOST_ITERATIONS))
