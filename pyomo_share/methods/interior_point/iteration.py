@@ -145,7 +145,13 @@ class Iteration:
         return None
 
     def _takes(self, here: Position, step: Step, trial: Position | None, length: float) -> bool:
-        if trial is None or not self.filter.accepts(here.merit, trial.merit, length, step.descent):
+        if trial is None:
             return False
-        self.filter.record(here.merit, trial.merit, length, step.descent)
-        return True
+        # The Armijo test guards against a feasible end that is not optimal. So does an error that halves.
+        barrier = self._whole.barrier
+        is_halved = self._whole.is_adaptive and trial.error(barrier) < here.error(barrier) / 2
+        for descent in (step.descent, 0.0) if is_halved else (step.descent,):
+            if self.filter.accepts(here.merit, trial.merit, length, descent):
+                self.filter.record(here.merit, trial.merit, length, descent)
+                return True
+        return False
