@@ -10,13 +10,6 @@ Matrix: TypeAlias = NDArray[np.float64]
 Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
-INFINITE = 1e19  # as in IPOPT, a limit this far out is none
-NO_LIMIT = 1e9  # modellers write this for "none", so a limit from here on says nothing of any size
-FAR = 1e6  # scales: a solver is spared such a limit, which would only cost it digits
-TO_BOUNDARY = 0.995  # of the way to a limit: how far a predictor-corrector step goes
-RIDGE = 1e-8  # a proximal term on scaled unknowns and multipliers, with which LDL needs no pivoting
-STEEPEST = 100.0  # the largest gradient of a scaled function, as in IPOPT
-
 
 def largest(values: Vector) -> float:
     """The largest magnitude; zero if there is none, NaN if any is NaN."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_share.agents.attempts import OUTGROWN, Attempt, minimise
+from pyomo_share.agents.attempts import Attempt, minimise
 from pyomo_share.agents.optimality import Yardstick, infeasibility, kkt_error, with_best_multipliers
 from pyomo_share.agents.plan import write_plan
 from pyomo_share.agents.scaling import first_scales, modellers_scales, own_cost, settled_scales
@@ -31,9 +31,7 @@ from pyomo_share.messages import (
     TellCost,
 )
 from pyomo_share.solvers.local import Goal, LocalSolver, Scales
-
-_SLACK = 1e-7  # of a row's scale: what a solver leaves of a row that holds
-LEAST_COST_SHARE = 1e-3  # of the other sub-systems' costs
+from pyomo_share.tolerances import NEGLIGIBLE, NOISE, OUTGROWN
 
 
 class Agent:
@@ -124,7 +122,7 @@ class Agent:
             self.warm &= bool(self.nlp.use_count)
         self.surveyed_scales = scales
         self.scales = modellers_scales(problem, x) if request.as_modelled else scales
-        holds = infeasibility(problem, x, slope.outputs, scales) <= _SLACK
+        holds = infeasibility(problem, x, slope.outputs, scales) <= NOISE
         self._was_feasible |= holds
         use, own = slope.outputs[self.nlp.row_count : -1], own_cost(problem, x, scales.variable)
         return Sizes(use, self.scales.use, self.scales.cost * self.nlp.has_cost, own, holds)
@@ -135,7 +133,7 @@ class Agent:
         if self.nlp is not self.problem.nlp:
             self.problem = pose(self.part, self.nlp, *self.problem.horizon)
         problem, price, slope = self.problem, request.price, self.problem.slope(self.point, request.price)
-        scales = self.scales._replace(cost=max(self.scales.cost, LEAST_COST_SHARE * request.cost_scale))
+        scales = self.scales._replace(cost=max(self.scales.cost, NEGLIGIBLE * request.cost_scale))
         yardstick = Yardstick(scales, request.cost_ceiling, request.price_noise)
         if request.tol < (error := kkt_error(problem, self.point, slope, price, yardstick)) < np.inf:
             refined = with_best_multipliers(problem, self.point, slope, price, yardstick, request.tol)
@@ -184,5 +182,5 @@ class Agent:
         row = int(np.argmax(self.nlp.rows == self.part.structure.timeline.until_row))
         problem = pose(self.part, self.nlp, intervals, True)
         return bool(
-            problem.outputs(self.point.x)[row] <= problem.row_upper[row] + _SLACK * self.scales.row[row]
+            problem.outputs(self.point.x)[row] <= problem.row_upper[row] + NOISE * self.scales.row[row]
         )

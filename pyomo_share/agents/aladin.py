@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
-from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
+from pyomo_share.agents.agent import Agent
 from pyomo_share.agents.quadratic_model import Expansion, expand
 from pyomo_share.agents.together import Together
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Offer, Quote, Status
 from pyomo_share.messages.aladin import LocalModel, Propose
 from pyomo_share.solvers.local import Goal
+from pyomo_share.tolerances import NEGLIGIBLE
 
 _MOST_CONCAVITY = 10.0  # of the cost's scale: more comes from multipliers that are not unique
 
@@ -28,7 +29,7 @@ class AladinHalf:
 
     def _goal(self, agent: Agent, request: Propose) -> Goal:
         """Move the agent to the point that it is to stay near."""
-        least = LEAST_COST_SHARE * request.cost_scale
+        least = NEGLIGIBLE * request.cost_scale
         if not agent.nlp.has_cost and agent.scales.cost < least:  # else a price that is only noise sets it
             agent.scales = agent.surveyed_scales = agent.scales._replace(cost=least)
         if request.accept:

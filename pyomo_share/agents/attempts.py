@@ -9,10 +9,9 @@ from pyomo_share.backends.unreduced import reduced_point, without_presolve
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
 from pyomo_share.solvers.local import Goal, LocalSolver, Member, Scales
+from pyomo_share.tolerances import OUTGROWN, SLACK
 
-OUTGROWN = 1e3  # times its scale: a solution this large is solved again in better scales
 _MOST_REGROWTHS = 4
-_LOSS = 1e-6  # of the goal's scale: more than a solver's own error
 
 
 class Attempt(NamedTuple):
@@ -49,7 +48,7 @@ def minimise(
         """A warm start is feasible, unless ALADIN has moved it, so no answer may be worse."""
         loss = goal.value(problem, found.point.x) - goal.value(problem, start.x)
         return found.status is Status.SOLVED and not (
-            goal.centre is None and loss > _LOSS * goal.scale(scales)
+            goal.centre is None and loss > SLACK * goal.scale(scales)
         )
 
     found = attempt(start, scales, warm)

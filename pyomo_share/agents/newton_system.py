@@ -9,9 +9,7 @@ from pyomo_share.arrays import Matrix, Vector
 from pyomo_share.messages.newton import Sensitivity, SparseSlope
 from pyomo_share.numerics.barrier import Barrier, Restoration, Variables
 from pyomo_share.numerics.kkt_matrix import KktMatrices
-
-# Without a ridge, a sub-system that is indifferent to a use, such as a cut stream, has an infinite slope.
-_USE_RIDGE = 1e-8
+from pyomo_share.tolerances import RIDGE
 
 
 class System(NamedTuple):
@@ -47,9 +45,10 @@ class Systems:
         weights = np.hstack([point.multipliers, price, self._cost_weight])
         derivatives = stack.derivatives(point.values, weights)
         stiffness = problem.stiffness(point, barrier) + shift
+        # Without a ridge, one that is indifferent to a use, such as a cut stream, has an infinite slope.
         use_size = np.maximum(stack.use_scale, np.abs(stack.uses(derivatives.outputs)))
         reach = derivatives.use_jacobian.power(2).T @ use_size.ravel() ** -2
-        stiffness[:, stack.used] += _USE_RIDGE * reach.reshape(len(price), -1)
+        stiffness[:, stack.used] += RIDGE * reach.reshape(len(price), -1)
         gradient = self._gradient(derivatives, point.values, weights, barrier)
         residual = problem.residual(point.values, stack.rows(derivatives.outputs))
         return System(point, price, derivatives, stiffness, gradient, residual)

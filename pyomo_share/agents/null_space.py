@@ -5,8 +5,9 @@ from scipy.linalg import qr
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from pyomo_share.arrays import FAR, Matrix, largest
+from pyomo_share.arrays import Matrix, largest
 from pyomo_share.messages.aladin import Nonzeros
+from pyomo_share.tolerances import FAR
 
 # The diagonals of the projection's augmented system. Singular values below the root of their product
 # count as zero, and a flowsheet has true ones of 1e-10.

@@ -3,16 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_array, coo_array, eye_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import coo_array
 
 from pyomo_share.arrays import Vector, excess, largest, largest_by, sum_by
 from pyomo_share.backends.nlp import Slope
 from pyomo_share.backends.problem import Point, Problem
+from pyomo_share.numerics.least_squares import least_squares
 from pyomo_share.solvers.local import Scales
-
-_LEAST_TERM, _MOST_TERM = 1e-2, 1e2  # of the cost's scale: what the terms of a gradient count as
-_RIDGE = 1e-12  # keeps rows that repeat each other from explaining any gradient
+from pyomo_share.tolerances import HEADROOM, ROUNDING
 
 
 class Yardstick(NamedTuple):
@@ -72,11 +70,8 @@ def with_best_multipliers(
     if not (len(entries) and np.isfinite(entries).all()):
         return point
     matrix = coo_array((entries, (column[chosen], row[chosen])), shape=(len(weight), len(size)))
-    system = block_array([[eye_array(len(weight)), matrix], [matrix.T, -_RIDGE * eye_array(len(size))]])
-    right = np.append(-gradient.residual * weight, 0 * size)
-    return point._replace(
-        row_multipliers=multipliers + size * splu(system.tocsc()).solve(right)[len(weight) :]
-    )
+    change = least_squares(matrix, -gradient.residual * weight, ROUNDING)
+    return point._replace(row_multipliers=multipliers + size * change)
 
 
 class _Gradient(NamedTuple):
@@ -115,8 +110,8 @@ def _gradient(
         largest_by(left, bending * x[right], nlp.size),
         largest_by(right, bending * x[left], nlp.size),
     ]
-    size = np.maximum.reduce([largest_term, *curvature, _LEAST_TERM * cost / scale])
-    size = np.minimum(size, min(yardstick.cost_ceiling, _MOST_TERM * cost) / scale)
+    size = np.maximum.reduce([largest_term, *curvature, cost / HEADROOM / scale])
+    size = np.minimum(size, min(yardstick.cost_ceiling, HEADROOM * cost) / scale)
     room = np.maximum(np.where(residual > 0, x - problem.lower, problem.upper - x), 0.0)
     unbalanced = np.where(room > 0, (error + np.finfo(float).eps * largest_term) / size, 0.0)
     return _Gradient(residual, size, unbalanced, np.fmin(room / scale, room * np.abs(residual) / cost))

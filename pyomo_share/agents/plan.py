@@ -1,19 +1,15 @@
 """Restates a backend's point in the rows and variables that the user wrote."""
 
 import numpy as np
-from scipy.sparse import block_array, coo_array, eye_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import coo_array
 
 from pyomo_share.arrays import Index, Vector, excess, largest_by, sum_by
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.backends.unreduced import unreduced
 from pyomo_share.messages import Plan, Report
+from pyomo_share.numerics.least_squares import least_squares
 from pyomo_share.solvers.local import Scales
-
-_VIOLATED = 1e-6  # of a row's scale
-_AT_BOUND = 1e-2  # of a variable's scale
-_NUDGE = 1e-6  # likewise
-_RIDGE = 1e-14  # for removed rows that repeat each other
+from pyomo_share.tolerances import HEADROOM, SHARPEST, SLACK
 
 
 def write_plan(problem: Problem, point: Point, scales: Scales, request: Report) -> Plan:
@@ -26,7 +22,7 @@ def write_plan(problem: Problem, point: Point, scales: Scales, request: Report) 
     if request.with_duals:
         multipliers, bound_multipliers = _all_multipliers(problem, point, values, request.price)
         room = np.where(bound_multipliers > 0, part.upper - values, values - part.lower)
-        bound_multipliers[room > _AT_BOUND * sizes] = 0.0  # what is left there is only the error
+        bound_multipliers[room > sizes / HEADROOM] = 0.0  # what is left there is only the error
     if request.with_suspects:
         suspects = _not_finite(unreduced(problem), values)
         if not len(suspects):
@@ -45,8 +41,8 @@ def write_plan(problem: Problem, point: Point, scales: Scales, request: Report) 
 def _reach(problem: Problem, point: Point, scales: Scales, values: Vector) -> Vector:
     """The scale of each of the part's variables. One that the unknowns define has it from theirs."""
     pattern = np.random.default_rng(0).uniform(0.5, 1.0, len(point.x))  # uneven, lest moves cancel
-    (moved,) = problem.nlp.values(point.x + _NUDGE * pattern * scales.variable, problem.parameters)
-    return np.nan_to_num(np.abs(moved - values) / _NUDGE)
+    (moved,) = problem.nlp.values(point.x + SLACK * pattern * scales.variable, problem.parameters)
+    return np.nan_to_num(np.abs(moved - values) / SLACK)
 
 
 def _not_finite(whole: Problem, values: Vector) -> Index:
@@ -59,7 +55,7 @@ def _not_finite(whole: Problem, values: Vector) -> Index:
 def _violated(problem: Problem, outputs: Vector, scales: Scales, own_rows: int) -> Index:
     rows = problem.nlp.rows
     violation = np.abs(excess(outputs[: len(rows)], problem.row_lower, problem.row_upper)) / scales.row
-    worst = rows[np.argsort(-violation)[: np.count_nonzero(violation > _VIOLATED)]]
+    worst = rows[np.argsort(-violation)[: np.count_nonzero(violation > SLACK)]]
     return worst[worst < own_rows]
 
 
@@ -85,7 +81,7 @@ def _all_multipliers(problem: Problem, point: Point, values: Vector, price: Vect
     position = np.cumsum(missing) - 1
     # By all of a variable's entries: one that only rounding keeps from zero must not magnify its equation.
     size = largest_by(column, entries, len(residual))
-    multipliers[missing] = _least_squares(
+    multipliers[missing] = _scaled_least_squares(
         column[chosen], position[row[chosen]], entries[chosen], -residual, size, int(missing.sum())
     )
     return multipliers, bound_multipliers
@@ -111,7 +107,7 @@ def _gradient(problem: Problem, point: Point, price: Vector) -> tuple[Vector, Ve
     return sum_by(problem.nlp.jacobian_pattern.column, terms, problem.nlp.size), entries
 
 
-def _least_squares(
+def _scaled_least_squares(
     row: Index, column: Index, entries: Vector, right: Vector, row_size: Vector, unknowns: int
 ) -> Vector:
     """Solve a sparse system with more equations than unknowns, after scaling it."""
@@ -120,8 +116,4 @@ def _least_squares(
     column_size[column_size == 0] = 1.0
     scaled = entries / row_size[row] / column_size[column]
     matrix = coo_array((scaled, (row, column)), shape=(len(right), unknowns))
-    system = block_array([[eye_array(len(right)), matrix], [matrix.T, -_RIDGE * eye_array(unknowns)]])
-    return (
-        splu(system.tocsc()).solve(np.append(right / row_size, np.zeros(unknowns)))[len(right) :]
-        / column_size
-    )
+    return least_squares(matrix, right / row_size, SHARPEST) / column_size

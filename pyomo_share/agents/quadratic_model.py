@@ -7,17 +7,15 @@ from scipy.sparse import coo_array, csr_array, diags_array, eye_array, vstack
 
 from pyomo_share.agents.null_space import null_space
 from pyomo_share.agents.optimality import Yardstick, kkt_error
-from pyomo_share.arrays import FAR, Mask, Matrix, Vector, largest, sum_by
+from pyomo_share.arrays import Mask, Matrix, Vector, largest, sum_by
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.messages import Status
 from pyomo_share.messages.aladin import LocalModel, Nonzeros
 from pyomo_share.numerics.convexity import convexifying_weight, is_convex, unit_rows
 from pyomo_share.solvers.local import Scales
+from pyomo_share.tolerances import CANCELLED, FAR, LARGE, NOISE
 
 _MOST_CONDENSED = 100  # degrees of freedom: the condensed model is dense in them
-_SMALL = 50_000  # entries: a dense product of this size takes less time than setting up a sparse one
-_FLAT = 1e-9  # a limit whose gradient is smaller cannot be moved
-_TOUCHING = 1e-7
 _OUTWEIGH = 10  # times the negative curvature: what is added across a limit that binds
 
 
@@ -89,7 +87,7 @@ def _convexified(model: LocalModel) -> LocalModel:
     if is_convex(hessian):
         return model
     limits = vstack([_matrix(model.limit_jacobian, len(model.limit_lower), n), eye_array(n)], format="csr")
-    held = limits[np.minimum(*np.abs(_all_limits(model))) < _TOUCHING]
+    held = limits[np.minimum(*np.abs(_all_limits(model))) < NOISE]
     held = diags_array(unit_rows(held)) @ held
     shift, identity = 0.0, eye_array(n)
     while (weight := convexifying_weight(hessian + shift * identity, held)) is None:
@@ -112,16 +110,16 @@ def _condensed(model: LocalModel, last: Matrix | None) -> tuple[Matrix, float, L
     normals = np.vstack([np.zeros((m, basis.shape[1])), basis])
     normals[:m][ranged] = _times(_rows(model.limit_jacobian, ranged), basis, int(ranged.sum()))
     length = np.linalg.norm(normals, axis=1)
-    kept = ~equal & (np.isfinite(lower) | np.isfinite(upper)) & (length > _FLAT)
+    kept = ~equal & (np.isfinite(lower) | np.isfinite(upper)) & (length > CANCELLED)
 
     hessian = basis.T @ _times(model.hessian, basis, n)
     curvature, rotation = np.linalg.eigh(hessian)
-    if (concavity := -float(curvature.min(initial=0.0))) > _FLAT * largest(curvature):
+    if (concavity := -float(curvature.min(initial=0.0))) > CANCELLED * largest(curvature):
         # Only the curvature along the limits that bind matters, and flipping the rest would spoil it.
-        binding = kept & (np.minimum(-lower, upper) < _TOUCHING)
+        binding = kept & (np.minimum(-lower, upper) < NOISE)
         across = normals[binding] / length[binding, None]
         reach, directions = np.linalg.eigh(across.T @ across)
-        along = directions[:, reach < _FLAT] @ directions[:, reach < _FLAT].T
+        along = directions[:, reach < CANCELLED] @ directions[:, reach < CANCELLED].T
         curvature, rotation = np.linalg.eigh(
             along @ hessian @ along + _OUTWEIGH * concavity * across.T @ across
         )
@@ -155,7 +153,7 @@ def _matrix(nonzeros: Nonzeros, height: int, width: int) -> Any:
 
 
 def _times(nonzeros: Nonzeros, basis: Matrix, height: int) -> Matrix:
-    if height * len(basis) > _SMALL:
+    if height * len(basis) > LARGE:
         return _matrix(nonzeros, height, len(basis)) @ basis
     dense = np.zeros((height, len(basis)))
     dense[nonzeros[:2]] = nonzeros.value

@@ -2,19 +2,15 @@
 
 import numpy as np
 
-from pyomo_share.arrays import NO_LIMIT, STEEPEST, Mask, Vector, largest, largest_by, sum_by, without_beyond
+from pyomo_share.arrays import Mask, Vector, largest, largest_by, sum_by, without_beyond
 from pyomo_share.backends.nlp import Slope
 from pyomo_share.backends.problem import Problem
 from pyomo_share.solvers.local import Scales
+from pyomo_share.tolerances import CANCELLED, HEADROOM, NO_LIMIT, NOISE, OUTGROWN, ROUNDING, STEEPEST
 
 _SWEEPS = 4  # how many rows away a magnitude is looked for
-_NOISE = 1e-7  # of its scale: what a solver leaves of a value that is zero
-_RESIDUE = 1e-4  # of the fullest scale: what a barrier leaves of it. A wrong scale would shrink all alike
-_ROUNDING, _CANCELLED = 1e-12, 1e-10
-_LEAST_GUESS = 1e-2  # of the typical size, for a variable whose starting value says nothing
-_PLACEHOLDER = 1e-5  # of that guess: a smaller starting value, such as 1e-8, only stands for "not zero"
-_WIDE_BOUND = 1e3  # bounds alone suggest no larger scale
-_OUTLAY = 1e3  # times the costs at stake: what a variable at zero may cost over its scale
+_RESIDUE = 1e-4  # of the fullest scale: what a barrier leaves of a zero. Wrong scales would shrink all alike
+_PLACEHOLDER = 1e-5  # of a guess: a smaller starting value, such as 1e-8, only stands for "not zero"
 _LEAST_COST_SHARE = 1e-8
 
 
@@ -26,9 +22,10 @@ def first_scales(problem: Problem, x: Vector, slope: Slope, row_size: Vector, hi
     size = _variable_sizes(problem, x, slope, known, np.concatenate([constants, row_size]), known)
     typical = float(np.median(size[size > 0])) if size.any() else 1.0
     span = _span(problem)
-    size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, _WIDE_BOUND), typical))
+    # Bounds alone suggest no huge scale.
+    size = np.where(size > 0, size, np.where(np.isfinite(span), np.minimum(span, OUTGROWN), typical))
     # A cost that bends within less than the guess would overflow there.
-    floor = np.fmin(np.minimum(span, min(1.0, _LEAST_GUESS * typical)), np.abs(_newton_step(problem, slope)))
+    floor = np.fmin(np.minimum(span, min(1.0, typical / HEADROOM)), np.abs(_newton_step(problem, slope)))
     size = np.where(known > _PLACEHOLDER * floor, size, np.maximum(size, floor))
     return _derive(problem, slope, size, constants, np.zeros(len(row_size)))
 
@@ -50,7 +47,7 @@ def settled_scales(
     # A sub-system that is switched off holds only residue. Its scales are right if others fill its rows.
     by_others = np.divide(row_size, previous.use, out=np.zeros(len(row_size)), where=previous.use > 0)
     fullest = max(largest(x / previous.variable), largest(by_others))
-    noise = max(_NOISE, _RESIDUE * min(fullest, 1.0)) * _resolution(problem, slope, previous)
+    noise = max(NOISE, _RESIDUE * min(fullest, 1.0)) * _resolution(problem, slope, previous)
     known = np.where(np.abs(x) > noise, np.abs(x), 0.0)
     # A limit says nothing of a variable that stays far from it; one that binds is in `known`.
     binding = np.where(problem.row_lower == problem.row_upper, constants, 0.0)
@@ -62,19 +59,19 @@ def settled_scales(
     size = _variable_sizes(problem, x, heard, known, np.concatenate([binding, row_size]), previous.variable)
     size = np.where(size > 0, size, previous.variable)
     size = np.where(known > 0, size, np.fmin(size, _affordable(problem, slope, known, price, row_size)))
-    inside = np.minimum(x - problem.lower, problem.upper - x) > _NOISE * previous.variable
+    inside = np.minimum(x - problem.lower, problem.upper - x) > NOISE * previous.variable
     return _derive(problem, slope, size, constants, price, inside, known > 0)
 
 
 def _resolution(problem: Problem, slope: Slope, scales: Scales) -> Vector:
-    """Each variable's scale, or up to `STEEPEST` times as much if one of its rows is solved that coarsely.
+    """Each variable's scale, or up to HEADROOM times as much if one of its rows is solved that coarsely.
 
     Otherwise residue that was once taken for a value would pass its tiny scale from row to row.
     """
     row, column = problem.nlp.jacobian_pattern
     used = (row < problem.nlp.row_count) & (slope.jacobian != 0)
     coarsest = largest_by(column[used], scales.row[row[used]] / slope.jacobian[used], problem.nlp.size)
-    return np.clip(coarsest, scales.variable, STEEPEST * scales.variable)
+    return np.clip(coarsest, scales.variable, HEADROOM * scales.variable)
 
 
 def _affordable(problem: Problem, slope: Slope, known: Vector, price: Vector, row_size: Vector) -> Vector:
@@ -83,7 +80,7 @@ def _affordable(problem: Problem, slope: Slope, known: Vector, price: Vector, ro
     in_cost = row == len(slope.outputs) - 1
     gradient = np.abs(sum_by(column[in_cost], slope.jacobian[in_cost], len(known)))
     stake = max(largest(gradient * known), largest(price * row_size))
-    return np.divide(_OUTLAY * stake, gradient, out=np.full(len(known), np.nan), where=gradient * stake > 0)
+    return np.divide(OUTGROWN * stake, gradient, out=np.full(len(known), np.nan), where=gradient * stake > 0)
 
 
 def _newton_step(problem: Problem, slope: Slope) -> Vector:
@@ -129,7 +126,7 @@ def _constants(problem: Problem, x: Vector, slope: Slope, size: Vector) -> Vecto
     lower, upper = without_beyond(NO_LIMIT, problem.row_lower, problem.row_upper)
     limit = np.where(np.abs(values - lower) < np.abs(values - upper), lower, upper)
     constants = _finite(np.abs(limit - values + sum_by(row, slope.jacobian * x[column], rows)[:rows]))
-    rounding = _ROUNDING * sum_by(row, np.abs(slope.jacobian) * size[column], rows)[:rows]
+    rounding = ROUNDING * sum_by(row, np.abs(slope.jacobian) * size[column], rows)[:rows]
     return np.where(constants > rounding, constants, 0.0)
 
 
@@ -155,8 +152,8 @@ def _variable_sizes(
     for _ in range(_SWEEPS):
         terms = largest_by(row, entry * size[column], len(row_size))[row]
         # Coefficients that cancel, as in the derivative of a held control, leave terms of mere rounding.
-        magnitude = np.maximum(row_size[row], terms * (terms > _CANCELLED * entry * previous[column]))
-        least = np.where(minimiser > _ROUNDING * previous, minimiser, np.inf)
+        magnitude = np.maximum(row_size[row], terms * (terms > CANCELLED * entry * previous[column]))
+        least = np.where(minimiser > ROUNDING * previous, minimiser, np.inf)
         np.minimum.at(least, column, np.where(magnitude > 0, magnitude / entry, np.inf))
         found = np.maximum(known, np.where(np.isfinite(least), np.minimum(least, span), 0.0))
         if found.all() or np.count_nonzero(found) == np.count_nonzero(size):

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from pyomo_share.agents.agent import LEAST_COST_SHARE, Agent
-from pyomo_share.arrays import STEEPEST, Index, Matrix
+from pyomo_share.agents.agent import Agent
+from pyomo_share.arrays import Index, Matrix
 from pyomo_share.backends.nlp import Pattern
 from pyomo_share.backends.problem import Point
-from pyomo_share.numerics.barrier import FAR, relaxed
-
-_MOST_ENTRIES = 60_000  # nonzeros in a stack: enough to hide Python's overhead, few enough for the cache
+from pyomo_share.numerics.barrier import relaxed
+from pyomo_share.tolerances import DISTANT, LARGE, NEGLIGIBLE, STEEPEST
 
 
 def stackable(agents: Sequence[Agent]) -> list[list[int]]:
@@ -26,7 +25,7 @@ def stackable(agents: Sequence[Agent]) -> list[list[int]]:
         alike[agent.nlp, np.array([lower == upper, np.isinf(lower), np.isinf(upper)]).tobytes()].append(k)
     groups = []
     for (nlp, _), members in alike.items():
-        size = max(1, _MOST_ENTRIES // (len(nlp.jacobian_pattern.row) + len(nlp.hessian_pattern.row) + 1))
+        size = max(1, LARGE // (len(nlp.jacobian_pattern.row) + len(nlp.hessian_pattern.row) + 1))
         groups += [members[start : start + size] for start in range(0, len(members), size)]
     return groups
 
@@ -64,7 +63,7 @@ class Stack:
         self._size, row_scale = stacked("scales.variable")[:, free], stacked("scales.row")[:, rows]
         # Each barrier is as heavy as its own cost, so a small sub-system is solved as well as a large one.
         own_cost = stacked("scales.cost")[:, None] / STEEPEST * (not agents[0].scales.as_modelled)
-        self.cost_scale = np.where(own_cost > 0, own_cost.clip(LEAST_COST_SHARE * common_cost), common_cost)
+        self.cost_scale = np.where(own_cost > 0, own_cost.clip(NEGLIGIBLE * common_cost), common_cost)
         self._bounds = lower[:, free], upper[:, free]
         self.row_limits = low[:, rows] / row_scale, high[:, rows] / row_scale
         self.start = self._x[:, free] / self._size
@@ -82,7 +81,7 @@ class Stack:
         for bound, by in zip(self._bounds, (-relaxation, relaxation), strict=True):
             exact = bound / self._size
             wider = relaxed(exact, by)
-            near = np.abs(exact) < FAR  # at any other, the model may just overflow
+            near = np.abs(exact) < DISTANT  # at any other, the model may just overflow
             slopes = self.derivatives(np.where(near, wider, self.start), weights).jacobian
             bounds.append(np.where(np.isnan(slopes.sum(axis=0)).reshape(exact.shape), exact, wider))
         return bounds

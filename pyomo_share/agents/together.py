@@ -7,7 +7,6 @@ from operator import is_
 import numpy as np
 
 from pyomo_share.agents.agent import Agent
-from pyomo_share.agents.attempts import OUTGROWN
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
@@ -16,6 +15,7 @@ from pyomo_share.solvers.block import Layout
 from pyomo_share.solvers.embedded import Embedded
 from pyomo_share.solvers.local import Goal
 from pyomo_share.solvers.warm import WarmSolver
+from pyomo_share.tolerances import OUTGROWN
 
 _BATCH_SIZE = 3000  # unknowns and rows: enough to hide Python's overhead, few enough for the cache
 

@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_share.arrays import INFINITE, Vector, without_beyond
+from pyomo_share.arrays import Vector, without_beyond
 from pyomo_share.backends.nlp import Nlp, Slope
 from pyomo_share.decompose.parts import Part
-
-_PUSH = 1e-2  # how far inside its bounds a start is moved when it cannot be evaluated on them
+from pyomo_share.numerics.barrier import KAPPA_1
+from pyomo_share.tolerances import INFINITE
 
 
 class Point(NamedTuple):
@@ -108,7 +108,7 @@ def _start(part: Part, nlp: Nlp, parameters: Vector, lower: Vector, upper: Vecto
         if np.isnan(given[nlp.alias[variable]]):
             given[nlp.alias[variable]] = part.start[variable]
     plain = np.clip(np.nan_to_num(given), lower, upper)
-    margin = _PUSH * np.minimum(np.maximum(np.abs(plain), 1.0), upper - lower)
+    margin = KAPPA_1 * np.minimum(np.maximum(np.abs(plain), 1.0), upper - lower)
     inner = lower + margin, upper - margin
     for start in plain, np.clip(plain, *inner), np.clip(np.nan_to_num(given, nan=1.0), *inner):
         weights = np.ones(nlp.row_count + nlp.use_count + 1)

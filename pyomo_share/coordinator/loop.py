@@ -14,13 +14,11 @@ from pyomo_share.coordinator.stall import Stall
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.errors import listing
 from pyomo_share.messages import Audit
+from pyomo_share.tolerances import DISTANT, HEADROOM, ROUGH
 
-_OUTGROWN = 1e4  # times its scale: use this large calls for new scales
-_PLAUSIBLE = 0.1  # with a larger violation, huge use is only a wild answer to wrong prices
 _ENDLESS = 1e13  # times its first scale: use this large has no end
-_SCALES_AGREE = 100
 _MOST_AUDITS = 6
-_FIRST_FACTOR, _MORE_FACTOR, _MOST_FACTOR = 100.0, 4.0, 1e5
+_MORE_FACTOR, _MOST_FACTOR = 4.0, 1e5  # on the penalties
 
 Revision = Callable[[bool], bool]
 
@@ -114,11 +112,10 @@ def _run(session: Session, warm: bool, patience: int, revise: Revision) -> _Paus
                 return _Pause.REVISED
             if converged:
                 return _Pause.CONVERGED
-            market, is_plausible = (
-                session.market,
-                session.errors.feasibility < _PLAUSIBLE and not session.as_modelled,
-            )
-            if is_plausible and largest(iterate.use / market.use_scale[market.row]) > _OUTGROWN:
+            # With a large violation, huge use is only a wild answer to wrong prices.
+            is_plausible = session.errors.feasibility < ROUGH and not session.as_modelled
+            market = session.market
+            if is_plausible and largest(iterate.use / market.use_scale[market.row]) > DISTANT:
                 return _Pause.OUTGROWN
             shortage.observe()
             if _needs_new_scales(session, stall.observe(session.errors.worst)):
@@ -144,7 +141,7 @@ def _recover(session: Session, stop: Stop) -> None:
     has_strayed = stop.culprits and (stop.outcome is not Outcome.INFEASIBLE or session.penalty_factor > 1)
     if not (session.method.has_penalty and has_strayed and session.penalty_factor < _MOST_FACTOR):
         raise stop
-    session.penalty_factor = max(_FIRST_FACTOR, _MORE_FACTOR * session.penalty_factor)
+    session.penalty_factor = max(HEADROOM, _MORE_FACTOR * session.penalty_factor)
     try:
         restart(session)
     except Stop as again:
@@ -156,7 +153,7 @@ def _measure_again(session: Session) -> bool:
     old = session.market
     session.measure_again()
     ratios = np.append(session.market.use_scale / old.use_scale, session.market.price_scale / old.price_scale)
-    if largest(np.log(ratios)) < np.log(_SCALES_AGREE):
+    if largest(np.log(ratios)) < np.log(HEADROOM):
         return True
     session.iterate = session.iterate._replace(penalty=None, secant_pairs=())
     return False

@@ -7,22 +7,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pyomo_share.arrays import (
-    NO_LIMIT,
-    Index,
-    Mask,
-    Vector,
-    excess,
-    largest,
-    largest_by,
-    sum_by,
-    without_beyond,
-)
+from pyomo_share.arrays import Index, Mask, Vector, excess, largest, largest_by, sum_by, without_beyond
 from pyomo_share.messages import Sizes
+from pyomo_share.tolerances import HEADROOM, NEGLIGIBLE, NO_LIMIT
 
 _Array = TypeVar("_Array", Vector, Index)
-_HEADROOM = 100.0  # sizes that differ by more are of different kinds
-_LEAST_SHARE = 1e-3  # of its scale: the scale of a use or a price that vanishes
 
 
 class Answer(NamedTuple):
@@ -116,11 +105,11 @@ class Market:
 
     def row_size(self, use: Vector) -> Vector:
         """What a row's violation is measured against."""
-        return np.maximum(self.magnitude(use), _LEAST_SHARE * self.use_scale)
+        return np.maximum(self.magnitude(use), NEGLIGIBLE * self.use_scale)
 
     def vanished(self, use: Vector) -> Mask:
         """The rows that read zero against zero, such as that of a species which a stream does not carry."""
-        return (self.limit_size == 0) & (self.row_size(use) <= _LEAST_SHARE * self.use_scale)
+        return (self.limit_size == 0) & (self.row_size(use) <= NEGLIGIBLE * self.use_scale)
 
     def price_size(self, price: Vector, row_size: Vector) -> Vector:
         """What an error in a price is measured against.
@@ -128,7 +117,7 @@ class Market:
         A zero price borrows from the dearest row, but no more than its own users would notice.
         """
         borrowed = np.clip(
-            largest(price * row_size) / row_size, _LEAST_SHARE * self.price_scale, self.price_scale
+            largest(price * row_size) / row_size, NEGLIGIBLE * self.price_scale, self.price_scale
         )
         return np.maximum(np.abs(price), borrowed)
 
@@ -170,13 +159,13 @@ class Market:
         """
         link_scale = np.concatenate([s.use_scale for s in sizes])
         most = largest_by(self.row, link_scale, self.row_count)
-        is_lost = (link_scale > 0) & (link_scale < most[self.row] / _HEADROOM)
+        is_lost = (link_scale > 0) & (link_scale < most[self.row] / HEADROOM)
         return np.where((self.limit_size == 0) & (self.total(is_lost.astype(float)) > 0), most, 0.0)
 
     def measured(self, sizes: Sequence[Sizes]) -> "Market":
         """The same market, in the scales that the sub-systems suggest."""
         link_scale = np.concatenate([s.use_scale for s in sizes])
-        ceiling = _HEADROOM * max(s.own_cost for s in sizes) or np.inf
+        ceiling = HEADROOM * max(s.own_cost for s in sizes) or np.inf
         costs = np.minimum([s.cost_scale for s in sizes], ceiling)
         cost_scale = float(np.exp(np.log(costs[costs > 0]).mean())) if costs.any() else 1.0
         use_scale = np.sqrt(self.total(link_scale**2) / self.users)

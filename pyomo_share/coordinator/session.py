@@ -13,8 +13,8 @@ from pyomo_share.deadline import Deadline, Outcome, Stop
 from pyomo_share.errors import listing
 from pyomo_share.messages import SetHorizon, Sizes, Status, Survey, Team
 from pyomo_share.settings import Settings
+from pyomo_share.tolerances import ROUGH
 
-_ROUGH = 0.1  # no one would accept a larger relative error
 _FAULTS = {
     Status.INFEASIBLE: (
         Outcome.INFEASIBLE,
@@ -140,7 +140,7 @@ class Session:
     def precision_reached(self) -> str:
         """A sentence on the error that `tol` is compared with, if a looser one would be of any use."""
         error = self.errors.worst if self.errors.worst > self.settings.tol else self.audit_error
-        is_near = self.settings.tol < error < _ROUGH
+        is_near = self.settings.tol < error < ROUGH
         return f" The relative error is {error:.1e}: if that will do, loosen tol." if is_near else ""
 
     def use_of(self, replies: Sequence[Any]) -> Vector:
@@ -184,7 +184,7 @@ class Session:
         market, (price, use, *_) = self.market, self.iterate
         size = np.maximum(market.magnitude(use), np.minimum(market.limit_size, market.use_scale))
         # A row that reads zero, or only its own error, says nothing about the size of its users.
-        is_error = (market.limit_size == 0) & (np.abs(market.violation(use)) > _ROUGH * size)
+        is_error = (market.limit_size == 0) & (np.abs(market.violation(use)) > ROUGH * size)
         size[market.vanished(use) | is_error] = 0.0
         self.as_modelled, price = False, price - market.price_noise(self.iterate, self.settings.tol)
         self._take(self.team.ask(list(map(Survey, market.post(size), market.post(price)))))

@@ -8,10 +8,10 @@ from pyomo_share.coordinator.stall import Stall
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.errors import listing
 from pyomo_share.messages import Probe, ProbeAfresh, Quote, Status
+from pyomo_share.tolerances import NEGLIGIBLE
 
 _PROXIMAL = 1e-6  # keeps a probe bounded, and its proof valid for a million scales around the plan
 _NEAR = 1.05  # times the proved shortfall: a plan's own is then stated as the true one
-_NEGLIGIBLE = 1e-3  # of the largest weight in a direction
 
 
 class ShortageMonitor:
@@ -47,7 +47,7 @@ class ShortageMonitor:
         size = market.row_size(use)
         if not (scale := largest(weight * size)) > 0:
             return
-        weight = np.where(np.abs(weight * size) > _NEGLIGIBLE * scale, weight / scale, 0.0)
+        weight = np.where(np.abs(weight * size) > NEGLIGIBLE * scale, weight / scale, 0.0)
         quotes = list(map(Quote, market.post(weight), market.post(_PROXIMAL / size**2), market.deal(use)))
 
         def shortfall(least: Vector) -> float:

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_share.arrays import Index, Matrix, Vector
+from pyomo_share.tolerances import DISTANT
 
+MU_0 = 0.1
 LAMBDA_MAX = 1e3  # a larger first multiplier is not believed
-_KAPPA_1 = 1e-2
+KAPPA_1 = 1e-2
 _TAU_MIN = 0.99
 _KAPPA_SIGMA = 1e10
 _KAPPA_D = 1e-4
-_KAPPA_D_SCALED = 1e-2  # or a value that costs nothing drifts so far that the loop takes new scales
+KAPPA_D_SCALED = 1e-2  # or a value that costs nothing drifts so far that the loop takes new scales
 _S_MAX = 100.0
 _RHO = 1e3
-_FIRST_MULTIPLIER = 10.0  # times the barrier: one, with the paper's first barrier
-FAR = 1e4  # scales: a limit this far away, such as 1e9 for "none", should change nothing
 
 
 class Variables(NamedTuple):
@@ -48,7 +48,7 @@ class Barrier:
         self._least_gap = np.spacing(np.abs(self._limit)) + np.finfo(float).eps ** 2
         # Damping keeps a value that has only one limit from drifting away (Section 3.7).
         other = np.hstack([upper[:, self._below], lower[:, self._above]])
-        self._damping = kappa_d * (np.abs(other) > FAR * np.maximum(np.abs(self._limit), 1.0))
+        self._damping = kappa_d * (np.abs(other) > DISTANT * np.maximum(np.abs(self._limit), 1.0))
 
     @staticmethod
     def of(
@@ -63,7 +63,7 @@ class Barrier:
             np.where(row_lower < row_upper, 0.0, row_lower),
             limited,
             -np.ones(len(limited)),
-            _KAPPA_D if as_modelled else _KAPPA_D_SCALED,
+            _KAPPA_D if as_modelled else KAPPA_D_SCALED,
         )
 
     def start(self, unknowns: Matrix, rows_at: Callable[[Matrix], Matrix], barrier: float) -> Matrix:
@@ -71,18 +71,16 @@ class Barrier:
 
         def margin(limit: Matrix) -> Matrix:
             size = np.minimum(np.maximum(np.abs(limit), 1.0), self.upper - self.lower)
-            return np.where(np.isfinite(limit), min(_KAPPA_1, barrier) * size, 0.0)
+            return np.where(np.isfinite(limit), min(KAPPA_1, barrier) * size, 0.0)
 
         n, lower, upper = self.unknown_count, self.lower + margin(self.lower), self.upper - margin(self.upper)
         unknowns = np.clip(unknowns, lower[:, :n], upper[:, :n])
         return np.clip(np.hstack([unknowns, rows_at(unknowns)[:, self.slack_row]]), lower, upper)
 
     def cold(self, values: Matrix, barrier: float) -> Variables:
-        """With the same multiplier on all limits but those that are far away."""
+        """With a multiplier of one under the first barrier, on all limits but those that are far away."""
         gaps = self._gaps(values)
-        return Variables(
-            values, 0 * self.goal, np.where(gaps > FAR, 1 / gaps, 1.0) * _FIRST_MULTIPLIER * barrier
-        )
+        return Variables(values, 0 * self.goal, np.where(gaps > DISTANT, 1 / gaps, 1.0) * barrier / MU_0)
 
     def centred(self, values: Matrix, barrier: float) -> Variables:
         """With the multipliers that the limits have on the central path."""

@@ -7,8 +7,8 @@ import qdldl
 from scipy import sparse
 
 from pyomo_share.arrays import largest
+from pyomo_share.tolerances import CANCELLED
 
-_ROUNDING = 1e-10  # of the largest entry: less negative curvature is none
 _WEIGHTS = 1.0, 1e1, 1e2, 1e3, 1e4  # of the largest entry: with more, the program loses its digits
 _MOST_FILL = 2e6  # nonzeros that an augmentation may add
 
@@ -17,7 +17,7 @@ def is_convex(hessian: Any) -> bool:
     """By the signs of the pivots of its LDL factorisation."""
     if not (size := largest(hessian.data)):
         return True
-    shifted = hessian + _ROUNDING * size * sparse.eye_array(hessian.shape[0])
+    shifted = hessian + CANCELLED * size * sparse.eye_array(hessian.shape[0])
     try:
         return bool((qdldl.Solver(sparse.csc_matrix(shifted)).factors()[1] > 0).all())
     except (RuntimeError, ValueError):  # a pivot is zero

@@ -5,12 +5,13 @@ from scipy.sparse import csc_array
 
 from pyomo_share.arrays import Index, Matrix, Vector
 from pyomo_share.numerics.ldl import Pivoting, Static
+from pyomo_share.tolerances import CANCELLED, HEADROOM
 
 _DELTA_C, _KAPPA_C = 1e-8, 0.25  # Waechter and Biegler (2006), Algorithm IC
-_RIDGE_GROWTH, _MOST_RIDGES = 100.0, 8
+_MOST_RIDGES = 8
 _MANY = 8  # matrices: with fewer, little time could be won by not pivoting
 _STATIC_RIDGE, _STATIC_ERROR = 1e-9, 1e-2
-_MOST_REFINEMENTS, _REFINED = 5, 1e-10
+_MOST_REFINEMENTS = 5
 
 
 class KktMatrices:
@@ -65,7 +66,7 @@ class KktMatrices:
             self.entries[:, self._of_rows] -= ridge * singular[:, None]
             if attempt:
                 self.entries[:, self._of_values] += ridge * singular[:, None]
-                ridge *= _RIDGE_GROWTH
+                ridge *= HEADROOM
         return np.where(singular, np.nan, negative - negatives)
 
     def solve(self, right: Matrix) -> Matrix:
@@ -92,9 +93,9 @@ class KktMatrices:
         if isinstance(self._solver, Static):
             # Refining the ridge away would not fit the results of `solve`. Huge multipliers make it felt.
             of_values, of_rows = solution[:, : len(self._of_values)], residual[:, len(self._of_values) :]
-            self._is_rough = bool((_norm(of_rows) > _STATIC_ERROR**2 * _norm(of_values) + _REFINED).any())
+            self._is_rough = bool((_norm(of_rows) > _STATIC_ERROR**2 * _norm(of_values) + CANCELLED).any())
             return solution
-        rough = _norm(residual) > _REFINED * _norm(right)
+        rough = _norm(residual) > CANCELLED * _norm(right)
         for _ in range(_MOST_REFINEMENTS):
             if not rough.any():
                 break
@@ -102,7 +103,7 @@ class KktMatrices:
             left = right - self._times(refined)
             rough &= _norm(left) < _norm(residual)
             solution[rough], residual[rough] = refined[rough], left[rough]
-            rough &= _norm(left) > _REFINED * _norm(right)
+            rough &= _norm(left) > CANCELLED * _norm(right)
         return solution
 
     def _needs_no_pivots(self, negatives: int) -> bool:

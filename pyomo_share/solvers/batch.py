@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import RIDGE, Index, Mask, Vector, largest_by, sum_by
+from pyomo_share.arrays import Index, Mask, Vector, largest_by, sum_by
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.messages import Quote
 from pyomo_share.solvers.block import Block, Layout
 from pyomo_share.solvers.local import Goal, Scales
+from pyomo_share.tolerances import INFINITE, RIDGE
 
-_RIGID = 1e30  # the stiffness of a value whose limits are equal
 _TINY = 16  # unknowns and rows: problems up to this size share a factorisation
 
 
@@ -166,7 +166,7 @@ class Batch:
         root = np.ones(len(self._output_factor))
         root[self._use_outputs] = np.sqrt(objective.penalty)
         jacobian, simple = self._jacobian * root[self._output], self._on_diagonal
-        self._stiffness = np.where(self.is_free, stiffness + objective.stiffness + RIDGE, _RIGID)
+        self._stiffness = np.where(self.is_free, stiffness + objective.stiffness + RIDGE, INFINITE)
         diagonal = np.full(len(stiffness), -1.0)
         diagonal[self._unknowns] = self._stiffness[self._unknowns]
         diagonal[self.rows] = -1 / self._stiffness[self.rows] - RIDGE

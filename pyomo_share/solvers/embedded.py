@@ -10,9 +10,10 @@ from pyomo_share.backends.nlp import Nlp
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
-from pyomo_share.solvers.ipopt import SHARPEST, Case, Ipopt, Program
+from pyomo_share.solvers.ipopt import Case, Ipopt, Program
 from pyomo_share.solvers.local import Goal, Member, Scales, SharedRows, WholeResult
 from pyomo_share.solvers.whole import solve_whole
+from pyomo_share.tolerances import SHARPEST
 
 _STIFF = 0.5  # from here on, the gap that a barrier leaves at a limit with no force would pull too hard
 

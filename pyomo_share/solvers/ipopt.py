@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from pyomo_share.arrays import FAR, Vector, excess, largest, without_beyond
+from pyomo_share.arrays import Vector, excess, largest, without_beyond
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Status
+from pyomo_share.numerics.barrier import KAPPA_D_SCALED
 from pyomo_share.solvers.verbosity import VERBOSE
+from pyomo_share.tolerances import FAR, NEGLIGIBLE
 
-SHARPEST = 1e-15  # the least complementarity that IPOPT can reach
 _DIVERGED = 1e15
 _CANCELLING = 1e9  # multipliers that drown the gradient: equalities repeat each other, up to rounding
-_ASTRAY = 1e-3  # of the distance gone: with a larger violation, divergence says nothing of the model
 
 # Not check_derivatives_for_naninf: CasADi checks anyway, and IPOPT would crash on an equality that is NaN.
 _ALWAYS = {
@@ -33,7 +33,7 @@ _SCALED = {
     "ipopt.mumps_permuting_scaling": 0,  # with these, one factorisation of a long horizon can take minutes
     "ipopt.mumps_scaling": 0,
     "ipopt.mumps_pivtol": 1e-8,  # likewise. IPOPT raises it when a solve proves inaccurate
-    "ipopt.kappa_d": 1e-2,  # a variable with one bound and no cost drifts to the inverse of this
+    "ipopt.kappa_d": KAPPA_D_SCALED,  # a variable with one bound and no cost drifts to the inverse of this
 }
 _WARM = {
     "ipopt.warm_start_init_point": "yes",
@@ -218,7 +218,8 @@ class Ipopt:
             return case.given_up(Status.NOT_A_NUMBER)
         status, rows = _STATUS.get(ending, Status.FAILED), found["g"].full().ravel()
         if status is Status.UNBOUNDED or (status is Status.FAILED and largest(x) > FAR):
-            holds = largest(excess(rows, low, high)) <= _ASTRAY * largest(x)
+            # With a larger violation, divergence says nothing of the model.
+            holds = largest(excess(rows, low, high)) <= NEGLIGIBLE * largest(x)
             # A variable can also run away where the cost is flat.
             status = Status.UNBOUNDED if holds and float(found["f"]) < -FAR else Status.FAILED
         return Result(

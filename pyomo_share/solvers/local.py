@@ -7,8 +7,7 @@ from pyomo_share.arrays import Vector, largest
 from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline
 from pyomo_share.messages import Quote, Status
-
-_PENALTY_SHARE = 1e-3  # a stiffer penalty than its inverse sets the scale of the cost
+from pyomo_share.tolerances import NEGLIGIBLE
 
 
 class Scales(NamedTuple):
@@ -39,12 +38,12 @@ class Goal(NamedTuple):
         return float(self.with_cost * outputs[-1] + price @ use + penalty @ (use - target) ** 2 / 2)
 
     def scale(self, scales: Scales) -> float:
-        """The order of magnitude of this objective."""
+        """The order of magnitude of this objective. Only a very stiff penalty sets it."""
         price, penalty, _ = self.quote
         if scales.as_modelled:
             return scales.cost
         own = max(scales.cost * self.with_cost, largest(price * scales.use))
-        return max(own, _PENALTY_SHARE * largest(penalty * scales.use**2)) or 1.0
+        return max(own, NEGLIGIBLE * largest(penalty * scales.use**2)) or 1.0
 
 
 class Member(NamedTuple):

@@ -11,7 +11,7 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import lsmr
 
-_AT_LIMIT = 1e-6  # the model is scaled
+from pyomo_share.tolerances import SLACK
 
 
 def complete_duals(model: Any) -> None:
@@ -51,4 +51,4 @@ def _is_at_limit(limited: Any, body: Any) -> bool:
         level - limited.lb if limited.has_lb() else np.inf,
         limited.ub - level if limited.has_ub() else np.inf,
     ]
-    return min(room) <= _AT_LIMIT * max(1.0, abs(level))
+    return min(room) <= SLACK * max(1.0, abs(level))

@@ -12,16 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import TO_BOUNDARY, Mask, Vector, largest_by, sum_by, without_beyond
+from pyomo_share.arrays import Mask, Vector, largest_by, sum_by, without_beyond
 from pyomo_share.backends.problem import Point
 from pyomo_share.deadline import Deadline
 from pyomo_share.solvers.batch import Batch
 from pyomo_share.solvers.local import Goal
+from pyomo_share.tolerances import NEGLIGIBLE, OUTGROWN, SHARPEST, TO_BOUNDARY
 
-_FORCING = 1e-3  # an inexact solve may leave this share of the error with which it began
-_TOUCHING = 1e-15  # a distance from the limits at which a barrier step is an active-set step
 _MOST_GUESSES, _MOST_STEPS = 6, 40  # active-set steps, and barrier steps
-_ASTRAY = 1e3  # times the first error of the barrier steps
 
 
 class _State(NamedTuple):
@@ -56,8 +54,9 @@ class WarmSolver:
         self._objective = batch.objective(goals)
         state = self._start(starts, warm)
         error = self._error(state)
-        loosest = self._accuracy / _FORCING if inexact else self._accuracy
-        self._enough = np.clip(_FORCING * error, self._accuracy, loosest)
+        # An inexact solve may leave a share of the error with which it began.
+        loosest = self._accuracy / NEGLIGIBLE if inexact else self._accuracy
+        self._enough = np.clip(NEGLIGIBLE * error, self._accuracy, loosest)
 
         state, solved, overshoot = self._guess(state, error, warm & wanted)
         if (rest := wanted & ~solved).any():
@@ -77,7 +76,8 @@ class WarmSolver:
         self._linearise(values, multipliers, np.ones(batch.count, bool))
         values[batch.rows] = self._rows
         state = _State(values, multipliers, self._room(values), (self._sign * force[self._value]).clip(0))
-        return self._centred(state, np.full(batch.count, _TOUCHING))
+        # So close to the limits, a barrier step is an active-set step.
+        return self._centred(state, np.full(batch.count, SHARPEST))
 
     def _guess(self, state: _State, least: Vector, going: Mask) -> tuple[_State, Mask, Vector]:
         """Active-set steps, until the second that does not lower the error.
@@ -95,17 +95,17 @@ class WarmSolver:
             moved = self._moved(state, step, 1 / np.maximum(self.batch.worst(step.values), 1.0))
             beyond = largest_by(self._owner, np.minimum(moved.room, moved.force).clip(None, 0), count)
             overshoot = np.where(is_best, np.fmin(np.maximum(beyond, least), 1.0), overshoot)
-            state = self._chosen(going, self._centred(moved, np.full(count, _TOUCHING)), state)
+            state = self._chosen(going, self._centred(moved, np.full(count, SHARPEST)), state)
             error = self._evaluate(state, going)
             solved |= going & (error <= self._enough)
             is_best = going & (solved | (error < least))
             best, least = self._chosen(is_best, state, best), np.where(is_best, error, least)
             setbacks += ~is_best
-            going = going & ~solved & (setbacks < 2) & (error < _ASTRAY)
+            going = going & ~solved & (setbacks < 2) & (error < OUTGROWN)
         return best, solved, overshoot
 
     def _follow_barrier(self, state: _State, going: Mask, solved: Mask) -> tuple[_State, Mask]:
-        too_much = _ASTRAY * np.maximum(self._evaluate(state, going), 1.0)
+        too_much = OUTGROWN * np.maximum(self._evaluate(state, going), 1.0)
         for _ in range(_MOST_STEPS):
             self._factor(state, going)
             predictor, gap = self._step(state, 0.0), self._gap(state)

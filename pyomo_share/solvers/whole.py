@@ -14,8 +14,9 @@ from pyomo_share.backends.problem import Point, Problem
 from pyomo_share.deadline import Deadline
 from pyomo_share.decompose.symbolic import pick
 from pyomo_share.messages import Status
-from pyomo_share.solvers.ipopt import SHARPEST, Case, Ipopt, Program
+from pyomo_share.solvers.ipopt import Case, Ipopt, Program
 from pyomo_share.solvers.local import Member, SharedRows, WholeResult
+from pyomo_share.tolerances import SHARPEST
 
 
 def solve_whole(

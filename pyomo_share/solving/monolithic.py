@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_share.agents.host import Host
-from pyomo_share.arrays import STEEPEST
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.method import Method
 from pyomo_share.coordinator.session import Session
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages import Status, TellCost
 from pyomo_share.solvers.local import SharedRows
+from pyomo_share.tolerances import STEEPEST
 
 _FIRST_ITERATIONS = 1000  # in our own scales; if that many do not suffice, they are poor
 _ENDINGS = {

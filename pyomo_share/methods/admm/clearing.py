@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from pyomo_share.arrays import Mask, Matrix, Vector, excess
+from pyomo_share.tolerances import NEGLIGIBLE
 
 _MOST_PIVOTS, _MOST_PRODUCTS = 40, 300
-_CG_TOLERANCE = 1e-3
 
 
 class DenseSlope(NamedTuple):
@@ -40,7 +40,7 @@ class ImplicitSlope:
             return self.times(price)[binds] / root
 
         operator, steps = LinearOperator((len(root),) * 2, product, dtype=float), self._products_left // 3
-        return cg(operator, surplus / root, rtol=_CG_TOLERANCE, maxiter=max(steps, 1))[0] / root
+        return cg(operator, surplus / root, rtol=NEGLIGIBLE, maxiter=max(steps, 1))[0] / root
 
 
 def clearing_price(

@@ -12,10 +12,9 @@ from scipy.sparse import csr_array
 from pyomo_share.arrays import Vector, sum_by
 from pyomo_share.coordinator.market import Answer, Market
 from pyomo_share.methods.admm.clearing import DenseSlope, ImplicitSlope, clearing_price
+from pyomo_share.tolerances import CANCELLED, WIDE
 
 _SOFTENING = 1e-3  # no direction is modelled as stiffer, or as looser, than this against the penalty
-_NOISE = 1e-9  # of the answers themselves: a smaller change teaches nothing
-_MOST_DENSE_ROWS = 400
 _DOUBT = 1e-5  # of the squared change in its row: a link that changes less says nothing of itself
 
 
@@ -26,7 +25,7 @@ def predict(
     # In these scales, plain ADMM assumes that every sensitivity is the identity.
     root, row = np.sqrt(penalty), market.row
     (use, paid), *changes = (Answer(u * root[row], p / root[row]) for u, p in [answer, *secant_pairs])
-    sensitivity = _Sensitivity(market, changes, _NOISE**2 * (use**2 + paid**2))
+    sensitivity = _Sensitivity(market, changes, CANCELLED**2 * (use**2 + paid**2))
     start = guess / root
     use = use - sensitivity.times(start[row] - paid)
     price = clearing_price(
@@ -69,7 +68,7 @@ class _Sensitivity:
         """The sensitivity of each row's total."""
         market = self._market
         diagonal = market.total(self._diagonal)
-        if market.row_count > _MOST_DENSE_ROWS:
+        if market.row_count > WIDE:
             return ImplicitSlope(lambda price: market.total(self.times(price[market.row])), diagonal)
         total = np.diag(diagonal)
         for vectors, rows in zip(market.deal(self._vectors.T), market.deal(market.row), strict=True):

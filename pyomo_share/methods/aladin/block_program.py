@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import RIDGE, STEEPEST, TO_BOUNDARY, Matrix, Vector, largest
+from pyomo_share.arrays import Matrix, Vector, largest
 from pyomo_share.deadline import Deadline
 from pyomo_share.methods.aladin.quadratic_program import ACCURACY, MOST_ITERATIONS
+from pyomo_share.tolerances import RIDGE, ROUGH, TO_BOUNDARY
 
 
 class BlockProgram(NamedTuple):
@@ -45,11 +46,11 @@ class BlockProgram(NamedTuple):
         return None
 
     def _start(self) -> "_Point":
-        """At zero, which is close to the solution, under a barrier as steep as a typical gradient.
+        """At zero, which is close to the solution, under a barrier that a typical gradient outweighs.
 
         A limit that the gradient presses against starts with that pressure as its force.
         """
-        barrier = self.weight[:, None] * (np.median(np.abs(self.gradient).max(axis=1)) or 1.0) / STEEPEST**0.5
+        barrier = self.weight[:, None] * (np.median(np.abs(self.gradient).max(axis=1)) or 1.0) * ROUGH
         pressure = -_right(self.limits, self.gradient) * (self.room == 0)
         force = np.maximum(barrier / np.maximum(self.room, 1.0), pressure)
         return _Point(0 * self.gradient, 0 * self.total, barrier / force, force)

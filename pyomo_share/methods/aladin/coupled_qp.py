@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_share.arrays import STEEPEST, Vector, largest_by
+from pyomo_share.arrays import Vector, largest_by
 from pyomo_share.coordinator.market import Market
 from pyomo_share.deadline import Deadline
 from pyomo_share.errors import ShareError
@@ -14,9 +14,9 @@ from pyomo_share.messages.aladin import LocalModel, Nonzeros
 from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
 from pyomo_share.methods.aladin.stacked_models import StackedModels, are_stackable
 from pyomo_share.numerics.convexity import convexifying_weight, unit_rows
+from pyomo_share.tolerances import RIDGE, STEEPEST
 
 MOST_NONZEROS = 50_000_000
-_GIVE = 1e-8  # of a row, for a change in its price of one scale: keeps a price that is not unique in place
 
 
 class Step(NamedTuple):
@@ -66,7 +66,8 @@ class CoupledQp:
         lower, upper = ((limit - self._total - bend) / size for limit in (market.lower, market.upper))
         hessian, augmentation, pull = self._convex_hessian(price, damping, lower, upper)
         rows, found = market.row_count, None
-        give = np.sqrt(_GIVE * scale / (size * np.maximum(market.price_scale, np.abs(price))))
+        # A row gives a little as its price changes, which keeps a price that is not unique in place.
+        give = np.sqrt(RIDGE * scale / (size * np.maximum(market.price_scale, np.abs(price))))
         slack_costs = np.concatenate([give * price, ceiling, ceiling]) * np.tile(size, 3) / scale
         if self._stacked and not augmentation.count_nonzero():
             blocks = self._stacked.program(
@@ -118,7 +119,7 @@ class CoupledQp:
         exact = self._hessian + sparse.diags_array(damping * self._costs)
         if convexifier.any():
             binds = (market.lower == market.upper) | (
-                np.abs(price) > _GIVE**0.5 * market.price_size(price, self._size)
+                np.abs(price) > RIDGE**0.5 * market.price_size(price, self._size)
             )
             factor = unit_rows(self._shared[binds])
             rows = sparse.diags_array(factor) @ self._shared[binds]

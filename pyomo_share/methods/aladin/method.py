@@ -13,18 +13,17 @@ from pyomo_share.coordinator.session import Session
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.messages.aladin import LocalModel, Propose
 from pyomo_share.methods.aladin.coupled_qp import CoupledQp, Step
+from pyomo_share.tolerances import HEADROOM, NOISE
 
 _FIRST_STIFFNESS = 1e-2  # relative to each sub-system's own scales
 _LEAST_STIFFNESS, _MOST_STIFFNESS = 1e-9, 1e8
 _RELAX, _STIFFEN = 0.2, 10.0
-_PINNED = 1 / _FIRST_STIFFNESS
 _SHORTEN = 0.5
 _DAMPING = 3e-3  # the least curvature in the QP, as a share of the stiffness
 _CEILING = (
     30  # times the dearest user's price scale, or times itself once reached: what the QP charges for a slack
 )
 _ACCEPTABLE, _GOOD = 1e-4, 0.5  # shares of the predicted gain
-_NOISE = 1e-8  # of the cost: the local solves cannot tell a smaller gain from a loss
 
 
 def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
@@ -45,7 +44,11 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     while True:
         requests = [
             Propose(
-                own, _PINNED if base is None and is_pinned else trust.penalty, move, accept, market.cost_scale
+                own,
+                HEADROOM if base is None and is_pinned else trust.penalty,
+                move,
+                accept,
+                market.cost_scale,
             )
             for own, move in zip(market.post(price), moves, strict=True)
         ]
@@ -131,7 +134,8 @@ class _TrustRegion:
             for models in (base.models, trial)
         )
         predicted = merit(sum(m.cost for m in base.models) + base.step.cost_change, base.step.violation)
-        noise = _NOISE * sum(m.cost_scale or market.cost_scale for m in base.models)
+        # The local solves cannot tell a smaller gain from a loss.
+        noise = NOISE * sum(m.cost_scale or market.cost_scale for m in base.models)
         return (before - after + noise) / (base.length * max(before - predicted, 0.0) + noise)
 
 

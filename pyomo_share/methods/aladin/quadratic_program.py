@@ -7,13 +7,12 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from pyomo_share.arrays import FAR, Vector, largest, without_beyond
+from pyomo_share.arrays import Vector, largest, without_beyond
 from pyomo_share.deadline import Deadline
+from pyomo_share.tolerances import FAR, LARGE, SLACK
 
 ACCURACY = 1e-11
-_USABLE = 1e-6  # an answer with larger residuals is no step
 MOST_ITERATIONS = 100
-LARGE = 20_000  # nonzeros from which the time of one solve counts
 
 
 class QuadraticProgram(NamedTuple):
@@ -56,7 +55,7 @@ class QuadraticProgram(NamedTuple):
         residual = largest(
             np.minimum(absolute, (info.primal_res_rel, info.dual_res_rel, info.duality_gap_rel))
         )
-        is_usable = status == piqp.PIQP_SOLVED or residual < _USABLE
+        is_usable = status == piqp.PIQP_SOLVED or residual < SLACK
         return (result.x.copy(), multipliers) if is_usable and np.isfinite(result.x).all() else None
 
     def _affordable_iterations(self, solver: Any, deadline: Deadline) -> int:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_share.arrays import FAR, Index, Matrix, Vector
+from pyomo_share.arrays import Index, Matrix, Vector
 from pyomo_share.messages.aladin import LocalModel
 from pyomo_share.methods.aladin.block_program import BlockProgram
-from pyomo_share.methods.aladin.quadratic_program import LARGE
+from pyomo_share.tolerances import FAR, LARGE
 
 _OF_A_ROW = 4  # variables in the block of a shared row: its give, its two slacks, and its total
 

@@ -1,7 +1,7 @@
 """When the barrier falls, and how far. Neither rule raises it, so the filter is reset finitely often."""
 
-from pyomo_share.arrays import STEEPEST
 from pyomo_share.methods.interior_point.whole import Position
+from pyomo_share.tolerances import HEADROOM, STEEPEST
 
 KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 10.0, 0.2, 1.5  # Waechter and Biegler (2006), Eq. 7
 
@@ -25,7 +25,7 @@ def adaptive_barrier(here: Position, barrier: float, is_solved: bool, last_lengt
     other residuals, and does not fall superlinearly, which jams linear models at their limits.
     """
     residuals = here.residuals
-    floor = max(residuals.feasibility, residuals.stationarity / STEEPEST) / STEEPEST
+    floor = max(residuals.feasibility, residuals.stationarity / STEEPEST) / HEADROOM
     aim = max(residuals.mean_product / KAPPA_EPSILON, floor)
     if last_length >= 1 / 2 and aim < barrier / 2:
         return aim

@@ -1,13 +1,12 @@
 """Which trial points the line search accepts (Waechter and Biegler 2006, Section 2.3)."""
 
 import math
-import sys
 
 import numpy as np
 
 from pyomo_share.messages.newton import Merit
+from pyomo_share.tolerances import SHARPEST
 
-ROUNDING = 10 * sys.float_info.epsilon
 _GAMMA_THETA = _GAMMA_PHI = 1e-5
 _GAMMA_ALPHA = 0.05
 _S_THETA, _S_PHI = 1.1, 2.3
@@ -65,7 +64,7 @@ class Filter:
             length = min(length, _GAMMA_PHI * here.violation / -descent)
         if here.violation <= self.small:
             length = min(length, _switching_length(here, descent))
-        return max(_GAMMA_ALPHA * length, ROUNDING)
+        return max(_GAMMA_ALPHA * length, SHARPEST)
 
     def _armijo(self, here: Merit, trial: Merit, length: float, descent: float) -> bool:
         return self._cost(trial) <= self._generous_cost(here) + _ETA_PHI * length * descent
@@ -74,7 +73,7 @@ class Filter:
         return (1 - _GAMMA_THETA) * point.violation, self._generous_cost(point) - _GAMMA_PHI * point.violation
 
     def _generous_cost(self, point: Merit) -> float:
-        return self._cost(point) + ROUNDING * abs(self._cost(point))
+        return self._cost(point) + SHARPEST * abs(self._cost(point))
 
     def _cost(self, point: Merit) -> float:
         return point.cost + self.barrier * point.nearness

@@ -7,8 +7,9 @@ from pyomo_share.methods.interior_point.barrier_update import (
     monotone_barrier,
     solves_barrier_problem,
 )
-from pyomo_share.methods.interior_point.filter import ROUNDING, Filter
+from pyomo_share.methods.interior_point.filter import Filter
 from pyomo_share.methods.interior_point.whole import Position, Step, Whole
+from pyomo_share.tolerances import SHARPEST
 
 _DELTA_W_MIN, _DELTA_W_FIRST, _DELTA_W_MAX = 1e-20, 1e-4, 1e40
 _KAPPA_W_DOWN, _KAPPA_W_UP, _KAPPA_W_FIRST_UP = 1 / 3, 8.0, 100.0
@@ -77,7 +78,7 @@ class Iteration:
     def _search_line(self, here: Position) -> Position | None:
         """Steps A-4 and A-5."""
         whole, step = self._whole, self._whole.step(here)
-        self._tiny_steps = self._tiny_steps + 1 if step.size < ROUNDING else 0
+        self._tiny_steps = self._tiny_steps + 1 if step.size < SHARPEST else 0
         self._last_length = step.longest
         if not step.longest or self._tiny_steps > 2:
             return None

@@ -10,18 +10,18 @@ from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.methods.interior_point.filter import Filter
 from pyomo_share.methods.interior_point.iteration import Iteration
 from pyomo_share.methods.interior_point.whole import Position, Whole
+from pyomo_share.numerics.barrier import MU_0
+from pyomo_share.tolerances import HEADROOM, INFINITE, NEGLIGIBLE
 
-_MU_0, _WARM_BARRIER = 0.1, 1e-2
-_STRICTNESS = 100  # the audit judges in scales from the answer, which may be this much smaller than ours
+_WARM_BARRIER = 1e-2
 _KAPPA_RESTO = 0.9
-_AGAIN = 1e-3  # what a later restoration phase may leave, as under IPOPT's expect_infeasible_problem
-_DIVERGED = 1e20
-_MOST_ACCEPTABLE = 15  # iterations that are good but for the strictness, as IPOPT's acceptable_iter
+_MOST_ACCEPTABLE = 15  # iterations that are good but for the headroom, as IPOPT's acceptable_iter
 
 
 def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     """Algorithm A. It ends when it can do no better at a point that is nearly feasible."""
-    settings, goal = session.settings, session.target / _STRICTNESS
+    # The audit judges in scales from the answer, which may be that much smaller than ours.
+    settings, goal = session.settings, session.target / HEADROOM
     whole = Whole(session, settings.barrier * _first_barrier(session, start, warm, goal), goal / 10)
     if (here := whole.start(start.price, warm)) is None:
         raise _failure("cannot evaluate the model just inside its bounds")
@@ -29,14 +29,14 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
     while True:
         error = max(here.error(0.0) / whole.steepness, here.residuals.feasibility)
         # Small products add up, and a penalty that is never paid can make the scale dwarf the cost itself.
-        gap = here.residuals.gap / max(abs(here.merit.cost), whole.steepness / _STRICTNESS)
-        yield whole.iterate(here, max(_STRICTNESS * error, gap))
+        gap = here.residuals.gap / max(abs(here.merit.cost), whole.steepness / HEADROOM)
+        yield whole.iterate(here, max(HEADROOM * error, gap))
         acceptable = acceptable + 1 if error <= settings.tol else 0
         if acceptable > _MOST_ACCEPTABLE:
             return
         if error <= goal:  # and yet the loop asks for more
-            iteration.least_barrier = min(iteration.least_barrier, whole.barrier / _STRICTNESS)
-        if here.merit.cost < -_DIVERGED:
+            iteration.least_barrier = min(iteration.least_barrier, whole.barrier / HEADROOM)
+        if here.merit.cost < -INFINITE:
             raise _failure("has diverged")
         if reached := iteration.advance(here):
             here = reached
@@ -44,7 +44,8 @@ def interior_point(session: Session, start: Iterate, warm: bool) -> Iterator[Ite
             whole.retreat()
             return
         else:
-            here, share = (yield from _restore(whole, here, iteration.filter, share, goal)), _AGAIN
+            # As under IPOPT's expect_infeasible_problem, a later phase must do far better than the first.
+            here, share = (yield from _restore(whole, here, iteration.filter, share, goal)), NEGLIGIBLE
             iteration.resume(here)
 
 
@@ -52,7 +53,7 @@ def _first_barrier(session: Session, start: Iterate, warm: bool, goal: float) ->
     if not warm:
         # From a start that misses the shared rows, a weak barrier lets an LP leave the central path.
         missed = session.market.errors(start).feasibility
-        return _MU_0 if session.as_modelled else min(max(_MU_0, missed), 1.0)
+        return MU_0 if session.as_modelled else min(max(MU_0, missed), 1.0)
     # A point that has converged, and that only the audit finds wanting, should not be pushed away.
     needs_polish = session.errors.worst <= session.settings.tol < session.audit_error
     return goal if needs_polish else _WARM_BARRIER
@@ -78,7 +79,7 @@ def _restore(
         is_least = here.error(0.0) <= whole.steepness * goal and violation > outer.small
         is_closer = violation <= _KAPPA_RESTO * start.merit.violation and not is_least
         # The point has left its limits under this barrier, and would jam under a much weaker one.
-        whole.barrier = barrier if whole.as_modelled else max(barrier, min(whole.barrier, _MU_0))
+        whole.barrier = barrier if whole.as_modelled else max(barrier, min(whole.barrier, MU_0))
         if is_closer and (resumed := whole.resume(here)):
             return resumed
         if not is_closer:

@@ -11,9 +11,9 @@ from pyomo_share.errors import ShareError
 from pyomo_share.messages.newton import Sensitivity, SparseSlope
 from pyomo_share.numerics.barrier import Barrier
 from pyomo_share.numerics.kkt_matrix import KktMatrices
+from pyomo_share.tolerances import WIDE
 
 MOST_ENTRIES = 200_000_000  # in all the dense slopes together
-_WIDE = 500  # a dense slope in more shared rows than this is slower than a sparse one
 
 
 def needs_sparse_slopes(session: Session) -> bool:
@@ -22,7 +22,7 @@ def needs_sparse_slopes(session: Session) -> bool:
     widths = np.bincount(market.owner, minlength=1)
     too_large = (widths.astype(float) ** 2).sum() > MOST_ENTRIES
     if getattr(session.team, "is_local", False):
-        return bool(too_large or widths.max() > _WIDE)
+        return bool(too_large or widths.max() > WIDE)
     if too_large:
         raise ShareError(
             "The interior-point method keeps a square matrix of the shared rows of each sub-system in "

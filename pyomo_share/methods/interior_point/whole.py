@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_share.arrays import INFINITE, STEEPEST, Matrix, Vector, largest, without_beyond
+from pyomo_share.arrays import Matrix, Vector, largest, without_beyond
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.session import Session
 from pyomo_share.messages.newton import (
@@ -26,6 +26,7 @@ from pyomo_share.messages.newton import (
 )
 from pyomo_share.methods.interior_point.schur import SchurComplement, needs_sparse_slopes
 from pyomo_share.numerics.barrier import LAMBDA_MAX, Barrier, Restoration, Variables
+from pyomo_share.tolerances import INFINITE, STEEPEST
 
 _NO_UNKNOWNS = np.empty((1, 0))
 
