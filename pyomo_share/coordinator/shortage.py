@@ -1,14 +1,16 @@
 """Notices that the shared rows cannot be met, and proves it from resource use alone."""
 
+from collections import deque
+
 import numpy as np
 
-from pyomo_share.arrays import Vector, largest
+from pyomo_share.arrays import Vector, largest, sum_by
 from pyomo_share.coordinator.session import Session
 from pyomo_share.coordinator.stall import Stall
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.errors import listing
 from pyomo_share.messages import Probe, ProbeAfresh, Quote, Status
-from pyomo_share.tolerances import NEGLIGIBLE
+from pyomo_share.tolerances import HEADROOM, NEGLIGIBLE
 
 _PROXIMAL = 1e-6  # keeps a probe bounded, and its proof valid for a million scales around the plan
 _NEAR = 1.05  # times the proved shortfall: a plan's own is then stated as the true one
@@ -22,9 +24,12 @@ class ShortageMonitor:
         self._patience = session.method.shortage_patience
         self._stall = Stall()
         self._earlier_price = session.iterate.price
+        self._recent: deque[Vector] = deque(maxlen=int(min(self._patience, HEADROOM)))  # uses of valid plans
 
     def observe(self) -> None:
         session = self._session
+        if session.meets_local_rows and not session.was_feasible:
+            self._recent.append(session.iterate.use)
         if self._stall.observe(session.errors.feasibility) >= self._patience:
             self.probe()
             self._patience, self._stall.rounds = 1.5 * self._patience, 0
@@ -48,6 +53,8 @@ class ShortageMonitor:
         if not (scale := largest(weight * size)) > 0:
             return
         weight = np.where(np.abs(weight * size) > NEGLIGIBLE * scale, weight / scale, 0.0)
+        if self._is_refuted(weight):
+            return
         quotes = list(map(Quote, market.post(weight), market.post(_PROXIMAL / size**2), market.deal(use)))
 
         def shortfall(least: Vector) -> float:
@@ -76,6 +83,12 @@ class ShortageMonitor:
                 f"{self._shortfalls(weight, proved, least)}. "
                 "Raise their limits, or relax what the sub-systems must achieve.",
             )
+
+    def _is_refuted(self, weight: Vector) -> bool:
+        """Whether recent plans, the thriftiest of each sub-system, already meet this sum of the rows."""
+        market = self._session.market
+        bills = [sum_by(market.owner, weight[market.row] * use, 0) for use in self._recent]
+        return bool(bills) and np.min(bills, axis=0).sum() <= weight @ market.priced_limit(weight)
 
     def _shortfalls(self, weight: Vector, proved: float, least: Vector) -> str:
         """The weighted shortfall is at least `proved`. A plan that exceeds hardly more shows the true one."""

@@ -12,6 +12,7 @@ from pyomo_share.coordinator.session import Session
 from pyomo_share.messages import Quote
 from pyomo_share.methods.admm.penalties import Penalties
 from pyomo_share.methods.admm.secant import predict
+from pyomo_share.tolerances import NEGLIGIBLE
 
 _FIRST_REACH, _INFORMED_REACH = 4.0, 20.0  # in lengths of the residual
 _SETBACK = 2.0  # times the best residual in memory
@@ -38,6 +39,9 @@ def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         yield iterate
 
         penalties.adapt(iterate)
+        if accelerator.diverges:
+            penalties.stiffen()
+            accelerator = _Accelerator(market, settings.memory, ())
         if settings.acceleration:
             price, target = accelerator.improve(price, target, answer, penalties.current)
 
@@ -78,6 +82,11 @@ class _Accelerator:
         self._answers: deque[Answer] = deque(maxlen=memory + 1)
         self.secant_pairs = deque(secant_pairs, maxlen=memory)
         self._reach, self._held_back = _INFORMED_REACH if secant_pairs else _FIRST_REACH, False
+
+    @property
+    def diverges(self) -> bool:
+        """The residual keeps growing under plain steps, which takes a model too concave for its penalty."""
+        return self._reach < NEGLIGIBLE
 
     def improve(
         self, price: Vector, target: Vector, answer: Answer, penalty: Vector

@@ -61,6 +61,11 @@ class Penalties:
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
         self._share = np.clip(self._share * np.where(priced, _STEP, 1 / _STEP), _IDLE_SHARE, 1.0)
 
+    def stiffen(self) -> None:
+        """Double all penalties for good."""
+        self._least = np.minimum(2 * self.current, self._natural * _RANGE)
+        self.full = np.maximum(self.full, self._least)
+
     def _overruled(self, factor: Vector) -> Vector:
         """Under too low a penalty the uses jump about, which would lower it further."""
         (feasibility, complementarity, stationarity), noise = self._session.errors, self._session.settings.tol

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_share.arrays import Vector, largest, without_beyond
 from pyomo_share.deadline import Deadline
-from pyomo_share.tolerances import FAR, LARGE, SLACK
+from pyomo_share.tolerances import CANCELLED, FAR, HEADROOM, LARGE, SHARPEST, SLACK
 
 ACCURACY = 1e-11
 MOST_ITERATIONS = 100
@@ -28,11 +28,16 @@ class QuadraticProgram(NamedTuple):
 
     def solve(self, deadline: Deadline) -> tuple[Vector, Vector] | None:
         """x and the multipliers of the rows, or None if PIQP finds no usable answer."""
+        # PIQP's own least ridge is the safer, but hides rows as faint as those of a trace of a species.
+        return self._solve(CANCELLED, deadline) or self._solve(SHARPEST * HEADROOM, deadline)
+
+    def _solve(self, least_ridge: float, deadline: Deadline) -> tuple[Vector, Vector] | None:
         low, high = without_beyond(FAR, self.row_lower, self.row_upper)
         equal = low == high
         limited = ~equal & (np.isfinite(low) | np.isfinite(high))
         solver = piqp.SparseSolver()
         settings = solver.settings
+        settings.reg_lower_limit = least_ridge
         settings.eps_abs = settings.eps_rel = ACCURACY
         settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = ACCURACY
         solver.setup(
