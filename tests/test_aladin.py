@@ -6,12 +6,15 @@ import pyomo_pounce  # noqa: F401
 import pytest
 from flowsheet import train
 from pytest import approx
+from reactors import fleet
 from scipy.sparse import csr_array, eye_array
-from support import optimum, solve, wishes
+from support import assert_kkt, optimum, random_convex, solve, wishes, with_duals
 
 import pyomo_share as ps
 from pyomo_share.agents.aladin import AladinHalf
 from pyomo_share.deadline import Deadline
+from pyomo_share.methods.aladin import coupled_qp
+from pyomo_share.methods.aladin.block_program import BlockProgram
 from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
 
 
@@ -89,3 +92,28 @@ def test_a_program_that_is_too_large_is_refused(monkeypatch):
     monkeypatch.setattr("pyomo_share.methods.aladin.coupled_qp.MOST_NONZEROS", 2)
     with pytest.raises(ps.ShareError, match="more than 2 numbers"):
         solve(wishes(), method="aladin")
+
+
+@pytest.fixture
+def always_stacked(monkeypatch):
+    monkeypatch.setattr(coupled_qp, "are_stackable", lambda *_: True)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_stacked_models_need_no_sparse_solver(seed, always_stacked, monkeypatch):
+    """Blocks of unequal size, under an equality, a range and an inequality."""
+    monkeypatch.delattr(QuadraticProgram, "solve")
+    m = with_duals(random_convex(seed))
+    assert optimum(m, method="aladin").rounds <= 10
+    assert_kkt(m)
+
+
+def test_the_sparse_solver_stands_in_for_the_stacked_one(always_stacked, monkeypatch):
+    monkeypatch.setattr(BlockProgram, "solve", lambda *_: None)
+    assert optimum(wishes(), method="aladin").objective == approx(28, rel=1e-4)
+
+
+def test_many_reactors_are_stacked(monkeypatch):
+    monkeypatch.delattr(QuadraticProgram, "solve")
+    whole = optimum(fleet(20), method="monolithic").objective
+    assert optimum(fleet(20), method="aladin").objective == approx(whole, rel=1e-5)
