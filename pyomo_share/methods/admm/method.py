@@ -28,7 +28,7 @@ def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
     price, target = start.price, start.use
     while True:
         answer = _ask(session, price, target, penalties.current)
-        price, target = _clear(market, answer, penalties.current)
+        price, target = _clear(market, answer.use, price[market.row], penalties.current)
         iterate = Iterate(
             price,
             answer.use,
@@ -53,7 +53,8 @@ def nearest_allocation(session: Session, use: Vector, penalty: Vector, step: str
     while True:
         answer = _ask(session, price, target, penalty, step)
         yield answer.use
-        price, target = accelerator.improve(*_clear(market, answer, penalty), answer, penalty)
+        price, target = _clear(market, answer.use, price[market.row], penalty)
+        price, target = accelerator.improve(price, target, answer, penalty)
 
 
 def _ask(session: Session, price: Vector, target: Vector, penalty: Vector, step: str = "") -> Answer:
@@ -63,9 +64,9 @@ def _ask(session: Session, price: Vector, target: Vector, penalty: Vector, step:
     return Answer(use, price[market.row] + penalty[market.row] * (use - target))
 
 
-def _clear(market: Market, answer: Answer, penalty: Vector) -> tuple[Vector, Vector]:
-    """ADMM's step: the prices, and the nearest allocation to the bids that meets the rows."""
-    bids = answer.use + answer.paid / penalty[market.row]
+def _clear(market: Market, use: Vector, price: Vector, penalty: Vector) -> tuple[Vector, Vector]:
+    """ADMM's step from each link's use and price: new prices, and an allocation that meets the rows."""
+    bids = use + price / penalty[market.row]
     reduction = excess(market.total(bids), market.lower, market.upper) / market.users
     return penalty * reduction, bids - reduction[market.row]
 
@@ -73,12 +74,11 @@ def _clear(market: Market, answer: Answer, penalty: Vector) -> tuple[Vector, Vec
 class _Accelerator:
     """Moves from ADMM's step towards the secant prediction, as far as predictions have proved good.
 
-    Setbacks shrink its reach, which in the limit leaves plain ADMM at half its step.
+    Setbacks shrink its reach, which in the limit leaves plain ADMM.
     """
 
     def __init__(self, market: Market, memory: int, secant_pairs: Sequence[Answer]) -> None:
         self._market = market
-        self._last = np.zeros(market.row_count), np.zeros(len(market.row))  # the prices and targets sent
         self._answers: deque[Answer] = deque(maxlen=memory + 1)
         self.secant_pairs = deque(secant_pairs, maxlen=memory)
         self._reach, self._held_back = _INFORMED_REACH if secant_pairs else _FIRST_REACH, False
@@ -107,15 +107,11 @@ class _Accelerator:
         distance = float(np.linalg.norm(root * (best_use - target) - (best_price - price)[market.row] / root))
         self._held_back = distance > self._reach * residual
         share = self._reach * residual / distance if self._held_back else 1.0
-        price, target = price + share * (best_price - price), target + share * (best_use - target)
-        if self._reach < 1 / 2:  # a non-convex model may be swinging between two points
-            price, target = (price + self._last[0]) / 2, (target + self._last[1]) / 2
-        self._last = price, target
-        return price, target
+        return price + share * (best_price - price), target + share * (best_use - target)
 
     def _residual(self, answer: Answer, penalty: Vector) -> float:
         """The length of the Douglas-Rachford step, which plain ADMM never lengthens on a convex model."""
-        cleared = _clear(self._market, answer, penalty)[1]
+        cleared = _clear(self._market, *answer, penalty)[1]
         return float(np.linalg.norm(np.sqrt(penalty)[self._market.row] * (cleared - answer.use)))
 
 
