@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from support import optimum
+from support import optimum, wishes
 
 import pyomo_share as ps
 from pyomo_share.coordinator.market import Answer, Market
+from pyomo_share.methods.admm import method
 from pyomo_share.methods.admm.clearing import DenseSlope, ImplicitSlope, clearing_price
 from pyomo_share.methods.admm.secant import predict
 
@@ -57,3 +58,34 @@ def test_a_prediction_for_a_year_of_rows_needs_no_square_matrix():
     tracemalloc.stop()
     assert market.total(use) == approx(1, abs=0.01)
     assert peak < 8 * rows**2 / 10
+
+
+def levelled(hours):
+    """A store levels a demand of 1 + sin(t), so the least capacity is 1."""
+    m, times = pyo.ConcreteModel(), range(hours)
+    m.plant, m.store = pyo.Block(), pyo.Block()
+    power, capacity = m.plant.power, m.plant.capacity = pyo.Var(times, bounds=(0, None)), pyo.Var()
+    level = m.store.level = pyo.Var(times, bounds=(0, None))
+    m.plant.within = pyo.Constraint(times, rule=lambda _, t: power[t] <= capacity)
+    m.cost = pyo.Objective(expr=capacity)
+    demand = 1 + np.sin(2 * np.pi * np.arange(hours) / hours)
+    m.meet = pyo.Constraint(
+        times, rule=lambda _, t: power[t] + level[(t - 1) % hours] - level[t] == demand[t]
+    )
+    ps.share(m.meet), ps.subsystem(m.store)
+    return m
+
+
+@pytest.mark.parametrize("hours", [12, 48])
+def test_plain_admm_solves_a_linear_model_without_probing_for_a_shortage(hours):
+    share = optimum(levelled(hours), acceleration=False, max_rounds=500)
+    assert share.objective == approx(1, rel=1e-4)
+    assert "shortage test" not in set(share.history["step"])
+
+
+def test_penalties_double_once_setbacks_have_used_up_the_reach(monkeypatch):
+    sent, ask = [], method._ask
+    monkeypatch.setattr(method, "_ask", lambda *arguments: sent.append(arguments[3][0]) or ask(*arguments))
+    monkeypatch.setattr(method._Accelerator, "diverges", property(lambda _: len(sent) == 3))
+    assert optimum(wishes()).objective == approx(28, rel=1e-4)
+    assert min(sent[3:]) > sent[2]

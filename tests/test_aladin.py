@@ -117,3 +117,12 @@ def test_many_reactors_are_stacked(monkeypatch):
     monkeypatch.delattr(QuadraticProgram, "solve")
     whole = optimum(fleet(20), method="monolithic").objective
     assert optimum(fleet(20), method="aladin").objective == approx(whole, rel=1e-5)
+
+
+def test_a_limit_that_only_a_faint_coefficient_sets():
+    """0 <= x <= -1e-5 y keeps y from its wish of 1."""
+    rows, none = csr_array([[-1.0, 0.0], [1.0, 1e-5]]), np.full(2, -np.inf)
+    program = QuadraticProgram(
+        np.array([0.0, -1]), eye_array(2), rows, none, np.zeros(2), *np.outer([-9, 9], [1, 1])
+    )
+    assert program.solve(Deadline())[0] == approx([0, 0], abs=1e-8)

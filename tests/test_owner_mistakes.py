@@ -47,7 +47,12 @@ def water(dt=1, spans=((0, 4),)):
         (partial(wisher, 1, 3, row=balance), {}, "north.*ambiguous: steam", "ambiguous.*steam"),
         (partial(wisher, 1, 3, domain=pyo.Integers), {}, "north has integer", "integer.*hidden_x"),
         (partial(wisher, 1, 3, bounds=(2, 1)), {}, "north cannot take part", "hidden_x"),
-        (None, {"allow": ["subgradient"]}, "north does not allow method='admm'", "does not allow"),
+        (
+            None,
+            {"allow": ["subgradient"]},
+            "north does not allow method='admm'.*reveal its use",
+            "does not allow",
+        ),
         (None, {"allow": ["monolithic"]}, "north cannot take part", "allow must list"),
         (None, {"version": 2}, "north speaks another protocol version", "version 2"),
     ],

@@ -121,3 +121,9 @@ def test_adapt_by_shooting():
 def test_search_finds_better_final_times_than_the_papers_rule():
     share = assert_free_times(REACTORS["free"][1], "best", method="aladin", final_times="search")
     assert "excludes all others" in share.message
+
+
+@pytest.mark.parametrize("n", [30, 60])
+def test_interior_point_does_not_wait_for_the_slowest_reactor(n):
+    """Solving each barrier problem in turn takes about 30 rounds."""
+    assert optimum(fleet(n), method="interior_point").rounds <= 23

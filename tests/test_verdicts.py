@@ -12,9 +12,13 @@ from support import METHODS, ROBUST, assert_kkt, objective, optimum, solve, wish
 
 import pyomo_share as ps
 from pyomo_share.agents import agent
+from pyomo_share.agents.scaling import settled_scales
+from pyomo_share.backends.problem import pose
+from pyomo_share.backends.simultaneous import compile_simultaneous
+from pyomo_share.decompose.decomposition import decompose
 from pyomo_share.messages import Status
 from pyomo_share.solvers.embedded import Embedded
-from pyomo_share.solvers.local import WholeResult
+from pyomo_share.solvers.local import Scales, WholeResult
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -229,3 +233,18 @@ def test_a_design_variable_that_subsystems_share(method):
     m.capital = pyo.Objective(expr=1 / m.k)
     ps.share(m.same)
     assert optimum(discretize(m, dt=1, ncp=1), method=method).objective == approx(15.404607, rel=1e-4)
+
+
+def test_residue_does_not_pass_its_scale_on():
+    """x[0] was once taken for 1e-4. Now it is 3e-8, in a row that is solved in scales of one."""
+    m = wishes()
+    m.y = pyo.Var(initialize=0)
+    m.link = pyo.Constraint(expr=m.x[0] + m.y == 0)
+    part = decompose(m).parts[0]
+    problem, price = pose(part, compile_simultaneous(part.structure, presolve=False)), np.zeros(1)
+    point, previous = (
+        problem.point_at(np.array([3e-8, 0])),
+        Scales(np.array([1e-4, 1]), np.ones(1), np.ones(1), 1.0),
+    )
+    scales = settled_scales(problem, point.x, problem.slope(point, price), np.ones(1), price, previous)
+    assert scales.row[0] >= 1e-4

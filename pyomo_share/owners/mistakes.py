@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_share.errors import ShareError, listing
 from pyomo_share.owners.limits import names_for
 from pyomo_share.owners.protocol import VERSION, Decline, Hello, Key, Reason, Row
+from pyomo_share.solving.methods import METHODS
 
 _DECLINED = {
     Reason.VERSION: f"{{}} speaks another protocol version than {VERSION}. Install the same release on both.",
@@ -48,7 +49,8 @@ def declined(owner: str, decline: Decline) -> Mistake:
 def without_consent(owner: str, hello: Hello, method: str) -> Mistake:
     text = (
         f"{owner} does not allow method={method!r}, only: {listing(hello.allow)}. The coordinator must "
-        f"choose one of those, or {owner} must add {method!r} to its setting allow."
+        f"choose one of those, or {owner} must add {method!r} to its setting allow. Each of its "
+        f"sub-systems would then reveal {METHODS[method].reveals}."
     )
     return Mistake(text, {owner: text})
 

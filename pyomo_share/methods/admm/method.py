@@ -1,7 +1,9 @@
 """ADMM for inequality sharing, with a penalty for each row and safeguarded acceleration."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import count
 
 import numpy as np
 
@@ -26,7 +28,7 @@ def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         _Accelerator(market, settings.memory, start.secant_pairs),
     )
     price, target = start.price, start.use
-    while True:
+    for rounds in count(1):
         answer = _ask(session, price, target, penalties.current)
         price, target = _clear(market, answer.use, price[market.row], penalties.current)
         iterate = Iterate(
@@ -38,7 +40,9 @@ def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         )
         yield iterate
 
-        penalties.adapt(iterate)
+        # Plain steps spiral in on a linear model, and a penalty that followed each turn would never settle.
+        if settings.acceleration or math.isqrt(rounds) ** 2 == rounds:
+            penalties.adapt(iterate)
         if accelerator.diverges:
             penalties.stiffen()
             accelerator = _Accelerator(market, settings.memory, ())
