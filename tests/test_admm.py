@@ -89,3 +89,17 @@ def test_penalties_double_once_setbacks_have_used_up_the_reach(monkeypatch):
     monkeypatch.setattr(method._Accelerator, "diverges", property(lambda _: len(sent) == 3))
     assert optimum(wishes()).objective == approx(28, rel=1e-4)
     assert min(sent[3:]) > sent[2]
+
+
+@pytest.mark.parametrize(("areas", "concavity"), [(2, 9), (2, 20), (3, 9)])
+def test_concave_areas_keep_the_penalty_that_they_need(areas, concavity):
+    """Each x is the next area's y, and their costs add up to (y - k)^2 - k^2."""
+    m, each = pyo.ConcreteModel(), range(1, areas + 1)
+    m.area = pyo.Block(each)
+    for k, b in m.area.items():
+        b.x, b.y = pyo.Var(bounds=(-50, 50), initialize=1), pyo.Var(bounds=(-50, 50), initialize=1)
+        b.cost = pyo.Objective(expr=-concavity * b.x**2 + (concavity + 1) * b.y**2 - 2 * k * b.y)
+        ps.subsystem(b)
+    m.tie = pyo.Constraint(each, rule=lambda m, k: m.area[k].x == m.area[k % areas + 1].y)
+    ps.share(m.tie)
+    assert optimum(m, max_rounds=400).objective == approx(-sum(k**2 for k in each), rel=1e-4)

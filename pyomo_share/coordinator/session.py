@@ -72,6 +72,7 @@ class Session:
         self._open_step: str | None = None
         self.market, self.errors = market, Errors(math.nan, math.nan, math.nan)
         self.penalty_factor = 1.0  # a factor on the penalties, which rises when sub-systems stray
+        self.least_penalty = np.zeros(market.row_count)  # that concave sub-systems have proved to need
         self.stalls = 0
         self.was_feasible = False  # whether a point has met every row, at the current final times
         self.target = settings.tol  # the error to aim for, which is less after an audit has failed

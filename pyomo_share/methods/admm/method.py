@@ -44,7 +44,7 @@ def admm(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         if settings.acceleration or math.isqrt(rounds) ** 2 == rounds:
             penalties.adapt(iterate)
         if accelerator.diverges:
-            penalties.stiffen()
+            penalties.stiffen(np.arange(market.row_count))
             accelerator = _Accelerator(market, settings.memory, ())
         if settings.acceleration:
             price, target = accelerator.improve(price, target, answer, penalties.current)

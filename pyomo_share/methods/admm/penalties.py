@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from pyomo_share.arrays import Mask, Vector, sum_by
+from pyomo_share.arrays import Index, Mask, Vector, sum_by
 from pyomo_share.coordinator.market import Iterate
 from pyomo_share.coordinator.session import Session
 
@@ -33,9 +33,8 @@ class Penalties:
         self.full = first if start.penalty is None else np.where(start.penalty > 0, start.penalty, first)
         self._share = np.where((start.price == 0) & (start.penalty is not None), _IDLE_SHARE, 1.0)
         self._past: deque[Iterate] = deque(maxlen=2)
-        self._least = self._natural * (
-            _FIRST**2 * session.penalty_factor if session.penalty_factor > 1 else 1 / _RANGE
-        )
+        least = _FIRST**2 * session.penalty_factor if session.penalty_factor > 1 else 1 / _RANGE
+        self._least = np.clip(session.least_penalty, least * self._natural, _RANGE * self._natural)
         self._last_move, self._stride = np.zeros(market.row_count), np.ones(market.row_count)
 
     @property
@@ -45,8 +44,7 @@ class Penalties:
     def adapt(self, now: Iterate) -> None:
         priced = now.price != 0
         if self._past:
-            rows = self._market.row[self._concave(self._past[-1], now)[self._market.owner]]
-            self._least[rows] = np.minimum(2 * self.current, self._natural * _RANGE)[rows]
+            self.stiffen(self._market.row[self._concave(self._past[-1], now)[self._market.owner]])
             wanted = _LEAN * self._imbalance(self._past[0], now, priced)
             move = np.log(np.sqrt(wanted).clip(1 / _STEP, _STEP))
             is_clear = np.maximum(wanted, 1 / wanted) > 2
@@ -61,10 +59,10 @@ class Penalties:
         # Without a price, a row only needs enough penalty to keep its users from jumping about.
         self._share = np.clip(self._share * np.where(priced, _STEP, 1 / _STEP), _IDLE_SHARE, 1.0)
 
-    def stiffen(self) -> None:
-        """Double all penalties for good."""
-        self._least = np.minimum(2 * self.current, self._natural * _RANGE)
-        self.full = np.maximum(self.full, self._least)
+    def stiffen(self, rows: Index) -> None:
+        """Double these rows' penalties for the rest of the solve."""
+        doubled = np.minimum(2 * self.current, self._natural * _RANGE)[rows]
+        self._least[rows] = self._session.least_penalty[rows] = doubled
 
     def _overruled(self, factor: Vector) -> Vector:
         """Under too low a penalty the uses jump about, which would lower it further."""
