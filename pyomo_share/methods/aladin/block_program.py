@@ -28,14 +28,14 @@ class BlockProgram(NamedTuple):
     total: Vector
     weight: Vector  # of each block's barrier
 
-    def solve(self, deadline: Deadline) -> tuple[Matrix, Vector] | None:
+    def solve(self, deadline: Deadline, accuracy: float = ACCURACY) -> tuple[Matrix, Vector] | None:
         """x and the multipliers of the equalities, or None if the method fails."""
         point, weight = self._start(), self.weight[:, None] / self.weight.mean()
         try:
             for _ in range(MOST_ITERATIONS):
                 deadline.check()
                 newton = _Newton(self, point)
-                if not newton.error > ACCURACY:
+                if not newton.error > accuracy:
                     return (point.x, point.price) if np.isfinite(newton.error) else None
                 predictor = newton.step(0.0)
                 left = point.moved(predictor, point.reach(predictor)).gap
@@ -92,7 +92,7 @@ class _Newton:
         self._weight = 1 / (point.slack / point.force + RIDGE)
         hessian = limits.swapaxes(1, 2) @ (self._weight[:, :, None] * limits)
         np.einsum("bii->bi", hessian)[:] += curvature + RIDGE
-        self._inverse_root = np.linalg.inv(np.linalg.cholesky(hessian))
+        self._inverse_root = _inverse(np.linalg.cholesky(hessian).astype(float, copy=False))
         self._half = coupling @ self._inverse_root.swapaxes(1, 2)
         self._schur = np.tensordot(self._half, self._half, ((0, 2), (0, 2)))
 
@@ -105,6 +105,15 @@ class _Newton:
         x = _left(pull - price @ self._half, self._inverse_root)
         change = self._weight * (_right(limits, x) + excess)
         return _Point(x, price, (product - slack * change) / force - slack, change)
+
+
+def _inverse(lower: Matrix) -> Matrix:
+    """Of triangular matrices, row by row. LAPACK would take them one at a time, and as full ones."""
+    inverse = np.zeros_like(lower)
+    for k in range(lower.shape[1]):
+        inverse[:, k, k] = reciprocal = 1 / lower[:, k, k]
+        inverse[:, k, :k] = _left(lower[:, k, :k], inverse[:, :k, :k]) * -reciprocal[:, None]
+    return inverse
 
 
 def _right(matrices: Matrix, vectors: Matrix) -> Matrix:

@@ -11,10 +11,10 @@ from pyomo_share.coordinator.market import Market
 from pyomo_share.deadline import Deadline
 from pyomo_share.errors import ShareError
 from pyomo_share.messages.aladin import LocalModel, Nonzeros
-from pyomo_share.methods.aladin.quadratic_program import QuadraticProgram
+from pyomo_share.methods.aladin.quadratic_program import ACCURACY, QuadraticProgram
 from pyomo_share.methods.aladin.stacked_models import StackedModels, are_stackable
 from pyomo_share.numerics.convexity import convexifying_weight, unit_rows
-from pyomo_share.tolerances import RIDGE, STEEPEST
+from pyomo_share.tolerances import NEGLIGIBLE, RIDGE, SLACK, STEEPEST
 
 MOST_NONZEROS = 50_000_000
 
@@ -28,7 +28,9 @@ class Step(NamedTuple):
 
 
 class CoupledQp:
-    def __init__(self, market: Market, models: Sequence[LocalModel]) -> None:
+    def __init__(self, market: Market, models: Sequence[LocalModel], error: float) -> None:
+        """`error` is that of the point. A step can at best square it, and need not be much more accurate."""
+        self._accuracy = float(np.clip(NEGLIGIBLE * error**2, ACCURACY, SLACK))
         matrices = [(m.hessian, m.use_jacobian, m.limit_jacobian) for m in models]
         if sum(len(matrix.value) for own in matrices for matrix in own) > MOST_NONZEROS:
             raise ShareError(
@@ -73,7 +75,7 @@ class CoupledQp:
             blocks = self._stacked.program(
                 self._gradient, hessian.diagonal(), give, slack_costs, lower, upper
             )
-            if found := blocks.solve(deadline):
+            if found := blocks.solve(deadline, self._accuracy):
                 found = self._stacked.flattened(found[0]), found[1]
         if not found:
             gradient = np.append(self._gradient + pull, slack_costs)

@@ -59,7 +59,7 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
 
         was_full_step, accept = accept, trust.accepts(market.errors(iterate), base, models)
         if accept or base is None:
-            program = CoupledQp(market, models)
+            program = CoupledQp(market, models, market.errors(iterate).worst)
             ceiling = np.maximum(ceiling, _CEILING * program.dearest_price)
             base = _Base(models, price, step := solve(program))
             price, moves = step.price, step.moves
