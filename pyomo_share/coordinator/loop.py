@@ -156,6 +156,7 @@ def _measure_again(session: Session) -> bool:
     if largest(np.log(ratios)) < np.log(HEADROOM):
         return True
     session.iterate = session.iterate._replace(penalty=None, secant_pairs=())
+    session.least_penalty[:] = 0.0  # in poor scales, a solver's error can pass for concavity
     return False
 
 

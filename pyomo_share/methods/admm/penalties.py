@@ -60,7 +60,7 @@ class Penalties:
         self._share = np.clip(self._share * np.where(priced, _STEP, 1 / _STEP), _IDLE_SHARE, 1.0)
 
     def stiffen(self, rows: Index) -> None:
-        """Double these rows' penalties for the rest of the solve."""
+        """Double these rows' penalties, for as long as the scales hold."""
         doubled = np.minimum(2 * self.current, self._natural * _RANGE)[rows]
         self._least[rows] = self._session.least_penalty[rows] = doubled
 
