@@ -12,7 +12,7 @@ from support import assert_kkt, objective, optimum, random_convex, solve, values
 
 import pyomo_share as ps
 from pyomo_share.agents.host import Host
-from pyomo_share.messages.newton import NewtonCorrection, NewtonStep, SparseSlope
+from pyomo_share.messages.newton import NewtonCorrection, NewtonResume, NewtonStep, SparseSlope
 from pyomo_share.methods.interior_point import schur
 from pyomo_share.numerics.kkt_matrix import KktMatrices
 
@@ -74,7 +74,8 @@ def test_a_second_order_correction_overcomes_the_maratos_effect(heard):
     assert share.rounds <= 12
 
 
-def test_restoration_solves_the_counterexample_of_waechter_and_biegler():
+@pytest.mark.parametrize("barrier", [1, 1e-6])
+def test_restoration_solves_the_counterexample_of_waechter_and_biegler(barrier, heard):
     """Mathematical Programming 88 (2000): steps along the linearised rows jam far from the feasible set."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=-2)
@@ -83,8 +84,10 @@ def test_restoration_solves_the_counterexample_of_waechter_and_biegler():
     m.own = pyo.Constraint(expr=m.x**2 - m.s[0] == 1)
     m.row = pyo.Constraint(expr=m.x - m.s[1] == 0.5)
     ps.share(m.row)
-    assert "restoration" in steps(by_newton(m))
+    assert "restoration" in steps(optimum(m, method="interior_point", max_rounds=100, barrier=barrier))
     assert values(m) == approx([1, 0, 0.5], abs=1e-5)
+    resumed = next(request for request, _ in heard if isinstance(request, NewtonResume))
+    assert resumed.barrier > 1e-4  # restoration has moved the point off its limits
 
 
 def test_a_step_out_of_the_domain_is_shortened():

@@ -25,7 +25,8 @@ def stackable(agents: Sequence[Agent]) -> list[list[int]]:
         alike[agent.nlp, np.array([lower == upper, np.isinf(lower), np.isinf(upper)]).tobytes()].append(k)
     groups = []
     for (nlp, _), members in alike.items():
-        size = max(1, LARGE // (len(nlp.jacobian_pattern.row) + len(nlp.hessian_pattern.row) + 1))
+        # Each level of a factor takes a call, so a stack must be several times as large as other batches.
+        size = max(1, 3 * LARGE // (len(nlp.jacobian_pattern.row) + len(nlp.hessian_pattern.row) + 1))
         groups += [members[start : start + size] for start in range(0, len(members), size)]
     return groups
 
