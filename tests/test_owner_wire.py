@@ -192,7 +192,7 @@ def test_those_who_do_not_belong_are_turned_away_and_the_run_goes_on(owners, tmp
         with pytest.raises(ps.ShareError, match="does not have the certificate"):
             solve(join=edited(north, certificate=other.certificate), timelimit=PATIENCE)
         assert "could not read" in answers_to(owners.folder, b"\x80 not JSON")[0]
-        assert "protocol version 1" in answers_to(owners.folder, b'{"version": 2}')[0]
+        assert "protocol version 2" in answers_to(owners.folder, b'{"version": 1}')[0]
         assert answers_to(owners.folder, b" " * (2**16 + 1)) == []
         assert answers_to(owners.folder, None) == []
         with (
@@ -340,7 +340,7 @@ ANYTHING = st.recursive(
     max_leaves=4,
 )
 HELLO = {
-    **{"kind": "Hello", "version": 1, "visit": "v", "allow": ["admm"]},
+    **{"kind": "Hello", "version": 2, "visit": "v", "allow": ["admm"]},
     "rows": [{"name": "a", "resource": "a", "index": [1.5], "lower": None, "upper": 1.0, "clock": 0}],
     "members": [{"rows": [0], "horizons": 0}],
 }

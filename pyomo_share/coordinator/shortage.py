@@ -10,7 +10,7 @@ from pyomo_share.coordinator.stall import Stall
 from pyomo_share.deadline import Outcome, Stop
 from pyomo_share.errors import listing
 from pyomo_share.messages import Probe, ProbeAfresh, Quote, Status
-from pyomo_share.tolerances import HEADROOM, NEGLIGIBLE
+from pyomo_share.tolerances import NEGLIGIBLE
 
 _PROXIMAL = 1e-6  # keeps a probe bounded, and its proof valid for a million scales around the plan
 _NEAR = 1.05  # times the proved shortfall: a plan's own is then stated as the true one
@@ -24,7 +24,8 @@ class ShortageMonitor:
         self._patience = session.method.shortage_patience
         self._stall = Stall()
         self._earlier_price = session.iterate.price
-        self._recent: deque[Vector] = deque(maxlen=int(min(self._patience, HEADROOM)))  # uses of valid plans
+        rounds = int(min(self._patience, session.method.round_limit))
+        self._recent: deque[Vector] = deque(maxlen=rounds)  # the uses of plans that meet their own rows
 
     def observe(self) -> None:
         session = self._session

@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 
 from pyomo_share.deadline import Outcome
 
-VERSION = 1  # raise it with any change to this file or to disclosure.py
+VERSION = 2  # raise it with any change to this file or to disclosure.py
 MOST_BYTES = 64 * 2**20
 
 _PRINTABLE = r"\A[^\x00-\x1f\x7f-\x9f]*\Z"  # so that a peer cannot steer a terminal
