@@ -20,8 +20,8 @@ from pyomo_share.solvers.interfaces import OPTIMAL, Reply, call_solver, is_avail
 from pyomo_share.solvers.local import Goal, Member, Scales, SharedRows, WholeResult
 from pyomo_share.solvers.missing_duals import complete_duals
 from pyomo_share.solvers.restate import add_rows, restate
-from pyomo_share.tolerances import NOISE
 
+_VIOLATED = 1e-8  # of a row's scale
 _STATUS = {
     **dict.fromkeys(OPTIMAL, Status.SOLVED),
     pyo.TerminationCondition.infeasible: Status.INFEASIBLE,
@@ -137,7 +137,7 @@ class External:
 def _breaks_a_constant_row(block: Any, problem: Problem, scales: Scales, outputs: Vector) -> bool:
     """The solver is not given the rows whose variables are all held by equal bounds."""
     violation = np.abs(excess(outputs[: len(scales.row)], problem.row_lower, problem.row_upper))
-    return any(k not in block.rows for k in np.flatnonzero(violation > NOISE * scales.row).tolist())
+    return any(k not in block.rows for k in np.flatnonzero(violation > _VIOLATED * scales.row).tolist())
 
 
 def _multipliers(block: Any, scale: Vector, cost_scale: float) -> Vector:
