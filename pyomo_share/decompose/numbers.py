@@ -34,8 +34,9 @@ def read_columns(model: Any, terms: Terms) -> Columns:
     """The values, bounds, scaling factors and domains of the free variables."""
     variables = terms.variables
     pinned = np.array([v._fixed for v in variables])
-    is_integer = _integers(variables) & ~pinned
-    lower, upper = _bounds(variables)
+    domains = _domains(variables)
+    is_integer = _integers(variables, *domains) & ~pinned
+    lower, upper = _bounds(variables, *domains)
     lower[is_integer] = np.ceil(lower[is_integer] - _SLACK)
     upper[is_integer] = np.floor(upper[is_integer] + _SLACK)
     if (empty := ~(lower <= upper)).any():
@@ -88,9 +89,8 @@ def _domains(variables: list[Any]) -> tuple[list[Any], Index]:
     return [variables[k] for k in first], domain
 
 
-def _integers(variables: list[Any]) -> Mask:
+def _integers(variables: list[Any], samples: list[Any], domain: Index) -> Mask:
     """Which variables are integer. Any other domain with holes in it is refused."""
-    samples, domain = _domains(variables)
     is_integer = np.array([v.is_integer() for v in samples], bool)
     is_holed = ~(is_integer | np.array([v.is_continuous() for v in samples], bool))
     if refused := [variables[k] for k in np.flatnonzero(is_holed[domain]) if not variables[k]._fixed]:
@@ -101,9 +101,8 @@ def _integers(variables: list[Any]) -> Mask:
     return is_integer[domain]
 
 
-def _bounds(variables: list[Any]) -> tuple[Vector, Vector]:
+def _bounds(variables: list[Any], samples: list[Any], domain: Index) -> tuple[Vector, Vector]:
     # Var.bounds does the same, several times slower.
-    samples, domain = _domains(variables)
     of_domain = np.array([v._domain.bounds() for v in samples], float).reshape(-1, 2)[domain]
     lower, upper = np.full(len(variables), -np.inf), np.full(len(variables), np.inf)
     try:
@@ -121,7 +120,7 @@ def _bounds(variables: list[Any]) -> tuple[Vector, Vector]:
 
 
 def _check_fixed(fixed: list[Any]) -> None:
-    outside = _outside(np.array([v.value for v in fixed], float), *_bounds(fixed))
+    outside = _outside(np.array([v.value for v in fixed], float), *_bounds(fixed, *_domains(fixed)))
     if outside.any():
         raise ShareError(
             "The model is infeasible, because these Vars are fixed outside their bounds: "

@@ -57,9 +57,10 @@ def aladin(session: Session, start: Iterate, warm: bool) -> Iterator[Iterate]:
         iterate = Iterate(price, use, local_error=error, cost=sum(m.cost for m in models))
         yield iterate
 
-        was_full_step, accept = accept, trust.accepts(market.errors(iterate), base, models)
+        errors = market.errors(iterate)
+        was_full_step, accept = accept, trust.accepts(errors, base, models)
         if accept or base is None:
-            program = CoupledQp(market, models, market.errors(iterate).worst)
+            program = CoupledQp(market, models, errors.worst)
             ceiling = np.maximum(ceiling, _CEILING * program.dearest_price)
             base = _Base(models, price, step := solve(program))
             price, moves = step.price, step.moves
